@@ -1,0 +1,65 @@
+"""The entry point, and the list of commands."""
+
+import os
+import sys
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+import bayesreg
+from bayesreg.errors import BayesRegError
+
+# Each is a function, or a typer.Typer, of the same name in the module of the same name.
+COMMANDS = (
+    "demo",
+    "register",
+    "sample",
+    "apply",
+    "batch",
+    "group",
+    "rigid",
+    "resample",
+    "compare",
+    "train",
+    "evaluate",
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"bayesreg {bayesreg.__version__}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Register medical scans, and show how far each part of the result can be trusted."""
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(callback=_options, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    for name in COMMANDS:
+        if not os.path.exists(os.path.join(os.path.dirname(__file__), f"{name}.py")):
+            continue
+        command = getattr(import_module(f"bayesreg.cli.{name}"), name)
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=name)
+        else:
+            app.command(name)(command)
+    return app
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. A user's mistake is printed without a traceback, and exits with 2."""
+    # torch's idle OpenMP threads would otherwise spin on the cores that the compiled loops need.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+    try:
+        build_app()(arguments, prog_name="bayesreg")
+    except BayesRegError as error:
+        typer.echo(f"Error: {error}", err=True)
+        sys.exit(2)
+    except MemoryError:
+        typer.echo("Error: out of memory. Close other programs, or crop the images.", err=True)
+        sys.exit(2)

@@ -1,0 +1,15 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+OutputFolder = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The result folder to create.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result in that place.")]
+Seed = Annotated[int, typer.Option(help="The same inputs, seed and device give the same result.")]
+Device = Annotated[str, typer.Option(metavar="auto|cpu|cuda", help="Where to compute.")]
+Checkpoint = Annotated[
+    str, typer.Option(metavar="NAME|PATH|none", help="A bundled or own trained model; auto takes what measures best.")
+]
+Refine = Annotated[bool, typer.Option(help="Refine a trained model's answer on these images.")]

@@ -1,0 +1,87 @@
+"""Compiling loops with numba, and running them on several threads.
+
+Loops release the GIL and run on one pool of Python threads. numba's own `parallel=True` compiles several times
+more slowly, and its OpenMP runtime clashes with torch's on macOS.
+"""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+import numba
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# All of fastmath but the promises that no value is NaN or infinite.
+_FASTMATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
+
+
+def compiled(function: Function) -> Function:
+    """Compile on first use. The result is cached beside the source, or in the user's cache if that is read-only."""
+    loop = numba.njit(nogil=True, fastmath=_FASTMATH, error_model="numpy")(function)
+    with suppress(RuntimeError):  # Nowhere to write: compile in every process rather than fail.
+        loop.enable_caching()
+    return cast(Function, loop)
+
+
+def inlined(function: Function) -> Function:
+    """A small helper that is compiled into the loops that call it."""
+    return cast(Function, numba.njit(nogil=True, fastmath=_FASTMATH, error_model="numpy", forceinline=True)(function))
+
+
+def use_compiled(*tensors: Tensor) -> bool:
+    """Whether these tensors can take the compiled path."""
+    import torch
+
+    tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return not tracked and all(tensor.device.type == "cpu" and tensor.dtype != torch.float64 for tensor in tensors)
+
+
+def as_array(tensor: Tensor) -> Any:
+    """The C-ordered numpy view of a CPU tensor."""
+    return tensor.detach().contiguous().numpy()
+
+
+def thread_count() -> int:
+    """torch's thread count once it is loaded, so `torch.set_num_threads` and OMP_NUM_THREADS govern both."""
+    if "torch" in sys.modules and hasattr(sys.modules["torch"], "get_num_threads"):
+        return int(sys.modules["torch"].get_num_threads())
+    requested = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, int(requested)) if requested.isdigit() else int(numba.config.NUMBA_DEFAULT_NUM_THREADS)
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """One pool for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="bayesreg")
+
+
+def map_in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """`map` on the pool, in order. The function must not call into the pool itself."""
+    threads, work = thread_count(), list(items)
+    if threads == 1 or len(work) < 2:
+        return [function(item) for item in work]
+    return list(_pool(threads, os.getpid()).map(function, work))
+
+
+def run_in_threads(loop: Callable[..., Result], count: int, *arguments: Any, pieces: int = 0) -> list[Result]:
+    """Call `loop(*arguments, start, stop)` over pieces of `range(count)`, and return what each piece returned.
+
+    There is one piece a thread unless `pieces` says otherwise. Fix `pieces` where the results are summed, so that
+    the sum does not depend on the number of threads.
+    """
+    pieces = max(1, min(count, pieces or thread_count()))
+    edges = [count * piece // pieces for piece in range(pieces + 1)]
+    return map_in_threads(lambda span: loop(*arguments, *span), pairwise(edges))

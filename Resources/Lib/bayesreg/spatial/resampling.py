@@ -1,0 +1,55 @@
+"""Resampling volumes through a transform, with the same result as ITK."""
+
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from bayesreg.kernels.lookup import linear_lookup, nearest_offsets
+from bayesreg.kernels.runtime import run_in_threads
+from bayesreg.spatial.grid import Grid
+from bayesreg.spatial.transforms import Transform
+from bayesreg.spatial.volume import LabelMap, Volume
+
+AnyVolume = TypeVar("AnyVolume", bound=Volume)
+
+
+def values_at(volume: Volume, points: np.ndarray, *, nearest: bool = False, outside: float = 0.0) -> np.ndarray:
+    """The volume at RAS points (..., 3): float32 by linear interpolation, or the nearest voxel in its own type."""
+    flat = np.require(points, np.float64, "CW").reshape(-1, 3)
+    matrix = volume.grid.inverse_affine
+    if nearest:
+        offsets = np.empty(len(flat), np.int64)
+        run_in_threads(nearest_offsets, len(flat), volume.grid.shape, matrix, flat, offsets)
+        values = volume.data.reshape(-1)[offsets]
+        values[offsets < 0] = outside
+    else:
+        values = np.full((len(flat), 1), outside, np.float32)
+        run_in_threads(
+            linear_lookup, len(flat), np.require(volume.data, np.float32, "CW")[..., None], matrix, flat, values
+        )
+    return values.reshape(points.shape[:-1])
+
+
+def resample(
+    volume: AnyVolume,
+    like: Grid | Volume,
+    transform: Transform | None = None,
+    *,
+    nearest: bool = False,
+    outside: float = 0.0,
+) -> AnyVolume:
+    """The volume on another grid. Label maps and masks always take the nearest voxel.
+
+    `transform` maps points of `like` to the volume; `outside` fills the voxels that land outside it.
+    """
+    grid = like.grid if isinstance(like, Volume) else like
+    nearest = nearest or isinstance(volume, LabelMap) or volume.data.dtype == bool
+    source = replace(volume, data=np.require(volume.data, None if nearest else np.float32, "CW"))
+    if transform is None and grid.matches(volume.grid, 1e-6):
+        return replace(source, data=source.data.copy(), grid=grid)
+    data = np.empty(grid.shape, source.data.dtype)
+    for planes, slab in grid.slabs():
+        points = slab.points() if transform is None else transform(slab.points())
+        data[planes] = values_at(source, points, nearest=nearest, outside=outside)
+    return replace(volume, data=data, grid=grid)

@@ -1,0 +1,29 @@
+import os
+from pathlib import Path
+
+import pytest
+
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """The folder of public scans, which is not part of the project."""
+    folder = Path(os.environ.get("BAYESREG_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("needs the public scans: set BAYESREG_DATA to their folder")
+    return folder
+
+
+@pytest.fixture
+def command(capsys):
+    """Run `bayesreg ...` in this process; returns the exit code and all that it printed."""
+    from bayesreg.cli.main import main
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as exit_info:
+            main([str(argument) for argument in arguments])
+        printed = capsys.readouterr()
+        return exit_info.value.code, printed.out + printed.err
+
+    return run
