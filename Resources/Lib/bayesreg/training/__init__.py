@@ -1,0 +1,1 @@
+"""Headless training: one loop for every network, with its configurations, data and synthesis."""
