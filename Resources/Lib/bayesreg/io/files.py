@@ -1,0 +1,132 @@
+"""What all readers and writers share: finding a file, and replacing one whole or not at all."""
+
+from __future__ import annotations
+
+import errno
+import gzip
+import os
+import secrets
+import shutil
+import tempfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO, cast
+
+from bayesreg.errors import InputError, OutputError
+
+StrPath = str | os.PathLike[str]
+
+_DOUBLE_SUFFIXES = (".nii.gz", ".img.gz", ".hdr.gz", ".mgh.gz", ".mrk.json")
+_GZIP_MAGIC = b"\x1f\x8b"
+
+
+def suffix_of(path: StrPath) -> str:
+    """The format's extension in lower case, such as `.nii.gz`."""
+    name = Path(path).name.lower()
+    return next((suffix for suffix in _DOUBLE_SUFFIXES if name.endswith(suffix)), Path(name).suffix)
+
+
+def existing_file(path: StrPath) -> Path:
+    """`path`, once it is known to be a file that can be opened and is not empty."""
+    path = Path(path).expanduser()
+    if os.path.isdir(path):
+        raise InputError(f"{path} is a folder. Give the path of a file.")
+    try:
+        with path.open("rb") as stream:
+            empty = not stream.read(1)
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{path} does not exist. Check the path and its spelling.") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be opened ({_cause(error)}). Check the path and its permissions.") from error
+    if empty:
+        raise InputError(f"{path} is empty. Copy or export it again.")
+    return path
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    with path.open("rb") as stream:
+        return stream.read(count)
+
+
+def damaged(path: Path, cause: object) -> InputError:
+    """The error for a file that cannot be read to its end."""
+    return InputError(
+        f"{path} is damaged, cut short or not what its name says ({_cause(cause)}). Copy or export it again."
+    )
+
+
+@contextmanager
+def open_binary(path: Path) -> Iterator[BinaryIO]:
+    """Open a file, decompressing it if its content is gzip, whatever its name says."""
+    opener = gzip.open if first_bytes(path, 2) == _GZIP_MAGIC else open
+    try:
+        with opener(path, "rb") as stream:
+            yield cast(BinaryIO, stream)
+    except (OSError, EOFError, zlib.error) as error:
+        raise damaged(path, error) from error
+
+
+def read_to_end(stream: BinaryIO) -> None:
+    """Drain a stream, because gzip compares its checksum only at the end."""
+    while stream.read(1 << 20):
+        pass
+
+
+@contextmanager
+def named_for_itk(path: Path) -> Iterator[str]:
+    """A name under which ITK opens the file: its transform readers want a lower-case extension."""
+    if path.name.endswith(suffix_of(path)):
+        yield str(path)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        yield str(shutil.copyfile(path, Path(folder, "input" + suffix_of(path))))
+
+
+@contextmanager
+def replacing(path: StrPath) -> Iterator[Path]:
+    """Yield a temporary name beside `path`, which becomes `path` if the block succeeds."""
+    path = Path(path).expanduser()
+    if os.path.isdir(path):
+        raise OutputError(f"{path} is a folder. Give the name of a file.")
+    temporary = path.with_name(f".partial-{secrets.token_hex(4)}{suffix_of(path)}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        temporary.touch()
+        try:
+            yield temporary
+            with temporary.open("rb+") as stream:
+                os.fsync(stream.fileno())
+            os.replace(temporary, path)
+        finally:
+            temporary.unlink(missing_ok=True)
+    except OSError as error:
+        raise unwritable(path, error) from error
+
+
+def write_failure(cause: object) -> OSError:
+    """ITK gives no reason for a failed write; the file could be created, so room is the likely one."""
+    return OSError(errno.ENOSPC, f"the disk may be full: {_cause(cause)}")
+
+
+def unwritable(path: Path, error: OSError) -> OutputError:
+    """The error for a failed write, with the remedy that fits its cause."""
+    no_room = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    remedy = (
+        "Free some space or choose another disk."
+        if no_room
+        else "Choose a place that you may write to, and close any program that has it open."
+    )
+    return OutputError(f"{path} could not be written ({_cause(error)}). {remedy}")
+
+
+def _cause(error: object) -> str:
+    """One line on what went wrong; ITK's messages begin with places in its own source."""
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror[0].lower() + error.strerror[1:]
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+    if not lines:
+        return type(error).__name__
+    line = lines[-1] if isinstance(error, RuntimeError) else lines[0]
+    return line.rpartition("): ")[2].removeprefix("sitk::ERROR: ").rstrip(".")[:200]

@@ -1,0 +1,117 @@
+"""NRRD and MetaImage files, and the passage between our arrays (RAS) and SimpleITK's images (LPS)."""
+
+from __future__ import annotations
+
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import SimpleITK as sitk
+
+from bayesreg.io.files import damaged, first_bytes, write_failure
+from bayesreg.io.stored import FLIP_LPS, Content, StoredImage
+from bayesreg.spatial import Grid
+
+_UNITS = {"m": 1000.0, "cm": 10.0, "um": 1e-3, "µm": 1e-3, "micron": 1e-3, "microns": 1e-3, "nm": 1e-6}
+_HEADER_BYTES = 1 << 16
+
+
+def affine_of(image: Any) -> np.ndarray:
+    """The voxel-to-RAS matrix of a SimpleITK image or reader of two to five dimensions."""
+    dimensions = len(image.GetSpacing())
+    axes = np.reshape(image.GetDirection(), (dimensions, dimensions)) * image.GetSpacing()
+    kept = min(dimensions, 3)
+    matrix = np.eye(4)
+    matrix[:kept, :kept] = axes[:kept, :kept]
+    matrix[:kept, 3] = image.GetOrigin()[:kept]
+    return np.asarray(FLIP_LPS @ matrix)
+
+
+def to_itk(data: np.ndarray, grid: Grid) -> sitk.Image:
+    """An array (i, j, k) or (i, j, k, components) as a SimpleITK image. Values are not flipped."""
+    image = sitk.GetImageFromArray(np.ascontiguousarray(data.swapaxes(0, 2)), isVector=data.ndim == 4)
+    image.SetSpacing(grid.spacing.tolist())
+    image.SetOrigin((FLIP_LPS[:3, :3] @ grid.origin).tolist())
+    image.SetDirection((FLIP_LPS[:3, :3] @ grid.directions).ravel().tolist())
+    return image
+
+
+def from_itk(image: sitk.Image) -> np.ndarray:
+    """A SimpleITK image's voxels as (i, j, k, channels)."""
+    size = (*image.GetSize(), 1)[:3]
+    data = sitk.GetArrayFromImage(image).reshape(-1, *size[::-1], image.GetNumberOfComponentsPerPixel())
+    return data.transpose(3, 2, 1, 0, 4).reshape(*size, -1)
+
+
+def header_reader(path: Path, image_io: str) -> sitk.ImageFileReader:
+    """A reader that has read the header. Naming the format frees it from the extension's letter case."""
+    reader = sitk.ImageFileReader()
+    reader.SetImageIO(image_io)
+    reader.SetFileName(str(path))
+    try:
+        reader.ReadImageInformation()
+    except (RuntimeError, TypeError) as error:
+        raise damaged(path, error) from error
+    return reader
+
+
+def read_voxels(reader: sitk.ImageFileReader) -> np.ndarray:
+    try:
+        return from_itk(reader.Execute())
+    except RuntimeError as error:
+        raise damaged(Path(reader.GetFileName()), error) from error
+
+
+def open_nrrd(path: Path) -> StoredImage:
+    header = first_bytes(path, _HEADER_BYTES).replace(b"\r\n", b"\n").partition(b"\n\n")[0].decode(errors="replace")
+    fields = {key.lower(): value.strip() for key, value in re.findall(r"^([\w ]+): (.*)$", header, re.MULTILINE)}
+    stored = _open(path, "NrrdImageIO")
+    if "color" in fields.get("kinds", "").lower():
+        stored.content = "colour"
+    elif fields.get("space", "").lower() not in ("left-posterior-superior", "lps") and stored.content == "lps vectors":
+        stored.content = "values"
+    if "space" not in fields:
+        stored.warn(
+            "does not record its orientation. It was placed as Slicer places it, with its coordinates towards left, "
+            "posterior and superior: check that left and right are correct."
+        )
+    units = set(re.findall(r'"([^"]*)"', fields.get("space units", "")))
+    if len(units) == 1 and (unit := units.pop()) in _UNITS:
+        stored.convert_to_mm(f'"{unit}"', _UNITS[unit])
+    return stored
+
+
+def open_metaimage(path: Path) -> StoredImage:
+    return _open(path, "MetaImageIO")
+
+
+def _open(path: Path, image_io: str) -> StoredImage:
+    reader = header_reader(path, image_io)
+    size, components = reader.GetSize(), reader.GetNumberOfComponents()
+    content: Content = "values"
+    if reader.GetPixelID() in (sitk.sitkComplexFloat32, sitk.sitkComplexFloat64):
+        content = "complex"
+    elif components == 3 and reader.GetPixelID() in (sitk.sitkVectorFloat32, sitk.sitkVectorFloat64):
+        content = "lps vectors"
+    return StoredImage(
+        path,
+        (*size, 1, 1)[:3],
+        affine_of(reader),
+        lambda: read_voxels(reader),
+        components * math.prod(size[3:]),
+        content,
+        {key: reader.GetMetaData(key) for key in reader.GetMetaDataKeys() if key.startswith("Segment")},
+    )
+
+
+def write_itk_image(data: np.ndarray, grid: Grid, path: Path) -> None:
+    """Write an NRRD or MetaImage file. ITK can overlook a full disk, so the file is read back."""
+    try:
+        sitk.WriteImage(to_itk(data, grid), str(path), useCompression=data.dtype.kind != "f", compressionLevel=1)
+        written = from_itk(sitk.ReadImage(str(path)))
+    except RuntimeError as error:
+        raise write_failure(error) from error
+    if not np.array_equal(written.reshape(data.shape), data, equal_nan=data.dtype.kind == "f"):
+        raise write_failure("it does not read back as written")

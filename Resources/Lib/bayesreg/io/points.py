@@ -1,0 +1,170 @@
+"""Landmarks in Slicer's markups files and in CSV tables."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from bayesreg.errors import InputError, OutputError
+from bayesreg.io.files import StrPath, damaged, existing_file, replacing, suffix_of
+from bayesreg.io.stored import FLIP_LPS
+from bayesreg.io.tables import MissingColumns, Table, read_table, write_table
+from bayesreg.io.text import read_text
+from bayesreg.spatial import Points
+
+POINT_SUFFIXES = (".mrk.json", ".json", ".fcsv", ".csv", ".tsv")
+_TO_RAS = {"RAS": np.ones(3), "LPS": np.diag(FLIP_LPS)[:3]}
+_MM_PER_UNIT = {"mm": 1.0, "um": 1e-3, "cm": 10.0, "m": 1000.0}
+_SCHEMA = (
+    "https://raw.githubusercontent.com/slicer/slicer/master/Modules/Loadable/Markups/Resources/Schema/"
+    "markups-schema-v1.0.3.json#"
+)
+_FCSV_COLUMNS = "id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label,desc,associatedNodeID"
+_ALIASES = {f"{axis}_mm": axis for axis in "raslpxyz"}
+_COVARIANCES = {f"cov_{'ras'[i]}{'ras'[j]}_mm2": (i, j) for i in range(3) for j in range(i, 3)}
+
+_Named = list[tuple[str, np.ndarray]]
+
+
+def read_points(path: StrPath) -> Points:
+    """Read a .mrk.json, .fcsv or CSV file, in whichever of RAS and LPS it declares.
+
+    A CSV file declares it by its columns: r, a, s or l, p, s, or x, y, z, t as ANTs writes them.
+    """
+    path = existing_file(path)
+    suffix, notes = suffix_of(path), list[str]()
+    if suffix not in POINT_SUFFIXES:
+        raise InputError(f"{path} is not a file of points. Give .mrk.json, .fcsv or .csv.")
+    if suffix in (".csv", ".tsv"):
+        named = _parse_table(path, notes)
+    else:
+        named = (_parse_fcsv if suffix == ".fcsv" else _parse_markups)(path, read_text(path, notes))
+    if not named:
+        raise InputError(f"{path} holds no placed points. Check that it is the right file.")
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    names = tuple(name or f"P{number}" for number, (name, _) in enumerate(named, 1))
+    return Points(np.array([position for _, position in named]), names)
+
+
+def write_points(points: Points, path: StrPath) -> None:
+    """Write .mrk.json or .fcsv (LPS, as Slicer does), or .csv (RAS, with any covariances)."""
+    suffix = suffix_of(path)
+    if suffix == ".csv":
+        write_table([_table_row(points, n) for n in range(len(points))], path, columns=("name", "r", "a", "s"))
+        return
+    if suffix not in (".mrk.json", ".json", ".fcsv"):
+        raise OutputError(f"{path} is not a name for points. End it with .mrk.json, .fcsv or .csv.")
+    errors = points.errors_mm
+    notes = [""] * len(points) if errors is None else [f"RMS error {error:.2f} mm" for error in errors]
+    entries = list(zip(points.names, (points.positions * _TO_RAS["LPS"]).tolist(), notes, strict=True))
+    with replacing(path) as temporary:
+        text = (_format_fcsv if suffix == ".fcsv" else _format_markups)(entries)
+        temporary.write_bytes(text.encode(errors="replace"))
+
+
+def _parse_markups(path: Path, text: str) -> _Named:
+    named: _Named = []
+    try:
+        for markup in json.loads(text)["markups"]:
+            unit = markup.get("coordinateUnits", "mm")
+            scale = _MM_PER_UNIT[unit if isinstance(unit, str) else unit[0]]
+            to_ras = scale * _TO_RAS[markup.get("coordinateSystem", "LPS").upper()]
+            for point in markup.get("controlPoints", []):
+                if point.get("positionStatus", "defined") == "defined":
+                    named.append((str(point.get("label", "")), _position(point["position"]) * to_ras))
+    except KeyError as error:
+        raise damaged(path, f"{error} is missing or unknown in a Slicer markups file") from error
+    except (ValueError, TypeError, AttributeError, IndexError) as error:
+        raise damaged(path, error) from error
+    return named
+
+
+def _parse_fcsv(path: Path, text: str) -> _Named:
+    header = {key.lower(): value for key, value in re.findall(r'^"?#\s*(\w+)\s*=\s*(.*?)[",\s]*$', text, re.MULTILINE)}
+    # Files from before Slicer 4.11 number the system, or leave it out and are RAS.
+    system = header.get("coordinatesystem", "RAS").upper()
+    system = {"0": "RAS", "1": "LPS"}.get(system, system)
+    if system not in _TO_RAS:
+        raise InputError(f"{path} has the coordinate system {system!r}. Save it from Slicer in LPS or RAS.")
+    columns = [name.strip().lower() for name in header.get("columns", _FCSV_COLUMNS).split(",")]
+    named: _Named = []
+    reader = csv.reader(io.StringIO(text))
+    try:
+        for cells in reader:
+            if any(cell.strip() for cell in cells) and not cells[0].lstrip().startswith("#"):
+                row = dict(zip(columns, cells, strict=False))
+                # After its named columns Slicer writes the position's status, 2 for a placed point.
+                if cells[len(columns) : len(columns) + 1] not in (["0"], ["1"], ["3"]):
+                    position = _position([row[axis] for axis in "xyz"])
+                    named.append((row.get("label", "").strip(), position * _TO_RAS[system]))
+    except (KeyError, ValueError, csv.Error) as error:
+        raise InputError(
+            f"{path}, line {reader.line_num}: x, y and z are not three numbers between commas. "
+            "Mend the line, or save the points again from Slicer."
+        ) from error
+    return named
+
+
+def _parse_table(path: Path, notes: list[str]) -> _Named:
+    table, axes, system = _table_with_axes(path)
+    notes.extend(table.warnings)
+    name_column = next((column for column in ("name", "label", "id") if column in table.columns), "")
+    named: _Named = []
+    for row in table:
+        table.check_width(row)
+        if row["defined"] != "0":
+            named.append((row[name_column], np.array([table.number(row, axis) for axis in axes]) * _TO_RAS[system]))
+    return named
+
+
+def _table_with_axes(path: Path) -> tuple[Table, str, str]:
+    for columns, system in (("ras", "RAS"), ("lps", "LPS"), ("xyzt", "LPS")):
+        try:
+            return read_table(path, required=tuple(columns), aliases=_ALIASES), columns[:3], system
+        except MissingColumns:
+            continue
+    raise InputError(
+        f"{path} does not say which way its coordinates point. Head the three columns r,a,s (towards right, "
+        "anterior and superior, as Slicer and nibabel show them) or l,p,s (as DICOM, ITK and ANTs have them)."
+    )
+
+
+def _position(values: list[str]) -> np.ndarray:
+    position = np.array(values, float)
+    if position.shape != (3,) or not np.isfinite(position).all():
+        raise ValueError(f"{values} is not a position")
+    return position
+
+
+def _table_row(points: Points, index: int) -> dict[str, object]:
+    row: dict[str, object] = {"name": points.names[index], **dict(zip("ras", points.positions[index], strict=True))}
+    if points.covariances is not None:
+        row["error_mm"] = np.sqrt(np.trace(points.covariances[index]))
+        row.update({column: points.covariances[index][entry] for column, entry in _COVARIANCES.items()})
+    return row
+
+
+def _format_markups(entries: list[tuple[str, list[float], str]]) -> str:
+    control_points = [
+        {"id": str(number), "label": name, "description": note, "position": position, "positionStatus": "defined"}
+        for number, (name, position, note) in enumerate(entries, 1)
+    ]
+    markup = {"type": "Fiducial", "coordinateSystem": "LPS", "coordinateUnits": "mm", "controlPoints": control_points}
+    return json.dumps({"@schema": _SCHEMA, "markups": [markup]}, indent=2) + "\n"
+
+
+def _format_fcsv(entries: list[tuple[str, list[float], str]]) -> str:
+    buffer = io.StringIO()
+    buffer.write(f"# Markups fiducial file version = 5.0\n# CoordinateSystem = LPS\n# columns = {_FCSV_COLUMNS}\n")
+    csv.writer(buffer, lineterminator="\n").writerows(
+        [number, *position, 0, 0, 0, 1, 1, 1, 0, " ".join(name.splitlines()), note, ""]
+        for number, (name, position, note) in enumerate(entries, 1)
+    )
+    return buffer.getvalue()
