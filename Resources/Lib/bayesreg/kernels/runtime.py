@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -26,6 +27,7 @@ Result = TypeVar("Result")
 
 # All of fastmath but the promises that no value is NaN or infinite.
 _FASTMATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
+_POOL_NAME = "bayesreg-kernel"
 
 
 def compiled(function: Function) -> Function:
@@ -56,6 +58,8 @@ def as_array(tensor: Tensor) -> Any:
 
 def thread_count() -> int:
     """torch's thread count once it is loaded, so `torch.set_num_threads` and OMP_NUM_THREADS govern both."""
+    if threading.current_thread().name.startswith(_POOL_NAME):
+        return 1  # Work that is already on the pool stays on its thread.
     if "torch" in sys.modules and hasattr(sys.modules["torch"], "get_num_threads"):
         return int(sys.modules["torch"].get_num_threads())
     requested = os.environ.get("OMP_NUM_THREADS", "")
@@ -65,11 +69,11 @@ def thread_count() -> int:
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     """One pool for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(threads, thread_name_prefix="bayesreg")
+    return ThreadPoolExecutor(threads, thread_name_prefix=_POOL_NAME)
 
 
 def map_in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """`map` on the pool, in order. The function must not call into the pool itself."""
+    """`map` on the pool, in order."""
     threads, work = thread_count(), list(items)
     if threads == 1 or len(work) < 2:
         return [function(item) for item in work]

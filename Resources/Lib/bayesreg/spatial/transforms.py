@@ -69,7 +69,7 @@ class DisplacementField(_Field):
 
 
 class SplineField(_Field):
-    """Cubic B-spline coefficients, with no displacement beyond the second node from each edge: ITK's BSplineTransform."""
+    """Cubic B-spline coefficients, valid from the second node at each edge inwards: ITK's BSplineTransform."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,220 @@
+"""Local normalised cross-correlation, squared, over cubic windows that are cut off at the grid's edge."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from bayesreg.kernels.lanes import WIDTH, load, load_part, splat, store, store_part, total, where_less
+from bayesreg.kernels.region import Region
+from bayesreg.kernels.runtime import as_array, compiled, inlined, run_in_threads, use_compiled
+from bayesreg.kernels.separable import Banded, filter_axes
+
+VARIANCE_FLOOR = 1e-5  # For images scaled to about 0..1: flat windows correlate with nothing.
+
+
+def box_taps(size: int, radius: int) -> Banded:
+    """The mean over a window that is cut off at the ends."""
+    window = np.abs(np.arange(size)[:, None] - np.arange(size)) <= radius
+    return Banded(window / window.sum(1, keepdims=True))
+
+
+def box_mean(values: Tensor, radius: int) -> Tensor:
+    """The local mean over the last three axes. Differentiable."""
+    if use_compiled(values):
+        return filter_axes(values, [box_taps(size, radius) for size in values.shape[-3:]])
+    return box_mean_twin(values, radius)
+
+
+def box_mean_twin(values: Tensor, radius: int) -> Tensor:
+    for axis in (-3, -2, -1):
+        size = values.shape[axis]
+        padded = functional.pad(values, [0, 0] * (-axis - 1) + [radius, radius])
+        values = padded.narrow(axis, 0, size).clone()
+        for shift in range(1, 2 * radius + 1):
+            values += padded.narrow(axis, shift, size)
+        index = torch.arange(size, device=values.device)
+        count = index.clamp(max=radius) + index.flip(0).clamp(max=radius) + 1
+        values = values / count.view(-1, *[1] * (-axis - 1))
+    return values
+
+
+def ncc_map_twin(fixed: Tensor, warped: Tensor, radius: int) -> Tensor:
+    """Squared correlation in each window of images (..., X, Y, Z). Differentiable."""
+    mean_f, mean_w = box_mean_twin(fixed, radius), box_mean_twin(warped, radius)
+    variance_f = (box_mean_twin(fixed * fixed, radius) - mean_f**2).clamp(min=0) + VARIANCE_FLOOR
+    variance_w = (box_mean_twin(warped * warped, radius) - mean_w**2).clamp(min=0) + VARIANCE_FLOOR
+    return (box_mean_twin(fixed * warped, radius) - mean_f * mean_w) ** 2 / (variance_f * variance_w)
+
+
+@inlined
+def window_buffers(shape: tuple[int, ...], radius: int) -> tuple[np.ndarray, np.ndarray]:
+    """Three planes and three rows, with zeros around them for the windows that cross the edge."""
+    pitch = (shape[2] + 2 * radius) // WIDTH * WIDTH + 2 * WIDTH
+    return np.zeros((3, shape[1] + 2 * radius, pitch), np.float32), np.zeros((3, pitch + WIDTH), np.float32)
+
+
+@inlined
+def put_three(planes: np.ndarray, j: int, k: int, radius: int, a: Any, b: Any, c: Any) -> None:
+    at, area = (j + radius) * planes.shape[2] + k + radius, planes.shape[1] * planes.shape[2]
+    store(planes, at, a)
+    store(planes, at + area, b)
+    store(planes, at + 2 * area, c)
+
+
+@inlined
+def sum_rows(planes: np.ndarray, rows: np.ndarray, j: int, start: int, stop: int, radius: int) -> None:
+    """The window's sum along the second axis, for all that the voxels `start` to `stop` of row `j` will read."""
+    pitch, area = planes.shape[2], planes.shape[1] * planes.shape[2]
+    for k in range(start, stop + 2 * radius if stop > start else start, WIDTH):
+        a = b = c = splat(0.0)
+        for row in range(j, j + 2 * radius + 1):
+            at = row * pitch + k
+            a, b, c = a + load(planes, at), b + load(planes, at + area), c + load(planes, at + 2 * area)
+        store(rows, k, a)
+        store(rows, rows.shape[1] + k, b)
+        store(rows, 2 * rows.shape[1] + k, c)
+
+
+@inlined
+def sum_columns(rows: np.ndarray, k: int, radius: int) -> tuple[Any, Any, Any]:
+    a = b = c = splat(0.0)
+    for at in range(k, k + 2 * radius + 1):
+        a, b, c = a + load(rows, at), b + load(rows, rows.shape[1] + at), c + load(rows, 2 * rows.shape[1] + at)
+    return a, b, c
+
+
+@inlined
+def _window_size(index: int, size: int, radius: int) -> int:
+    return min(index + radius + 1, size) - max(index - radius, 0)
+
+
+@compiled
+def _forward(
+    fixed: np.ndarray,
+    moments: np.ndarray,
+    warped: np.ndarray,
+    spans: tuple,
+    radius: int,
+    slopes: np.ndarray,
+    sums: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """Each plane's sum of weighted NCC; unless `slopes` is empty, also its slopes by the three window sums."""
+    inner, outer = spans
+    size_x, size_y, length = fixed.shape
+    planes, rows = window_buffers(fixed.shape, radius)
+    shares = np.zeros(length + WIDTH, np.float32)
+    for k in range(length):
+        shares[k] = 1 / _window_size(k, length, radius)
+    for i in range(start, stop):
+        for j in range(size_y):
+            for k in range(outer[i, j, 0], outer[i, j, 1], WIDTH):
+                a = b = c = splat(0.0)
+                for plane in range(max(i - radius, 0), min(i + radius + 1, size_x)):
+                    at = (plane * size_y + j) * length + k
+                    value = load_part(warped, at, length - k)
+                    a, b, c = a + value, b + value * value, c + value * load_part(fixed, at, length - k)
+                put_three(planes, j, k, radius, a, b, c)
+        found = splat(0.0)
+        for j in range(size_y):
+            end = inner[i, j, 1]
+            sum_rows(planes, rows, j, inner[i, j, 0], end, radius)
+            row_share = np.float32(1 / (_window_size(i, size_x, radius) * _window_size(j, size_y, radius)))
+            for k in range(inner[i, j, 0], end, WIDTH):
+                at, share = (i * size_y + j) * length + k, load(shares, k) * row_share
+                a, b, c = sum_columns(rows, k, radius)
+                mean, mean_fixed = a * share, load_part(moments, at, end - k)
+                variance, covariance = b * share - mean * mean, c * share - mean * mean_fixed
+                gain = covariance / (where_less(0.0, variance, variance, 0.0) + VARIANCE_FLOOR)
+                slope = gain * load_part(moments, fixed.size + at, end - k)
+                found += slope * covariance
+                if slopes.size:
+                    slope = slope * share * 2.0
+                    store_part(slopes, at, end - k, slope)
+                    store_part(slopes, fixed.size + at, end - k, slope * gain)
+                    store_part(slopes, 2 * fixed.size + at, end - k, slope * (gain * mean - mean_fixed))
+        sums[i] = total(found)
+
+
+@compiled
+def _backward(
+    fixed: np.ndarray,
+    warped: np.ndarray,
+    spans: tuple,
+    radius: int,
+    slopes: np.ndarray,
+    out: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    inner, outer = spans
+    size_x, size_y, length = fixed.shape
+    planes, rows = window_buffers(fixed.shape, radius)
+    for i in range(start, stop):
+        for j in range(size_y):
+            for k in range(outer[i, j, 0], outer[i, j, 1], WIDTH):
+                a = b = c = splat(0.0)
+                for plane in range(max(i - radius, 0), min(i + radius + 1, size_x)):
+                    at = (plane * size_y + j) * length + k
+                    a += load_part(slopes, at, length - k)
+                    b += load_part(slopes, fixed.size + at, length - k)
+                    c += load_part(slopes, 2 * fixed.size + at, length - k)
+                put_three(planes, j, k, radius, a, b, c)
+        for j in range(size_y):
+            end = inner[i, j, 1]
+            sum_rows(planes, rows, j, inner[i, j, 0], end, radius)
+            for k in range(inner[i, j, 0], end, WIDTH):
+                at = (i * size_y + j) * length + k
+                a, b, c = sum_columns(rows, k, radius)
+                store_part(out, at, end - k, a * load_part(fixed, at, end - k) - b * load_part(warped, at, end - k) + c)
+
+
+class LocalNCC:
+    """The sum over a region of weighted squared local correlation with one fixed image."""
+
+    def __init__(self, fixed: Tensor, weight: Tensor, radius: int = 2) -> None:
+        self.fixed, self.radius, self.region = fixed.contiguous(), radius, Region(weight, radius)
+        mean = box_mean(fixed, radius)
+        variance = (box_mean(fixed * fixed, radius) - mean**2).clamp_(min=0) + VARIANCE_FLOOR
+        self._moments = torch.stack([mean, self.region.weight / variance])
+        self._spans = self.region.inner, self.region.outer
+        self._scratch: Tensor | None = None
+
+    def value(self, warped: Tensor) -> float:
+        if not use_compiled(self.fixed, warped):
+            return float(self.value_twin(warped))
+        return self._forward(warped, np.empty((0, 0, 0, 0), np.float32))
+
+    def value_twin(self, warped: Tensor) -> Tensor:
+        mean = box_mean_twin(warped, self.radius)
+        variance = (box_mean_twin(warped * warped, self.radius) - mean**2).clamp(min=0) + VARIANCE_FLOOR
+        covariance = box_mean_twin(self.fixed * warped, self.radius) - self._moments[0] * mean
+        return (covariance**2 / variance * self._moments[1]).sum(dtype=torch.float64)
+
+    def derivative(self, warped: Tensor) -> tuple[float, Tensor]:
+        """The value, and its derivative by the warped voxels of the region, which the next call overwrites."""
+        if not use_compiled(self.fixed, warped):
+            return self.derivative_twin(warped)
+        if self._scratch is None:
+            self._scratch = torch.zeros(4, *warped.shape)
+        slopes, out = self._scratch[:3].numpy(), self._scratch[3]
+        value = self._forward(warped, slopes)
+        operands = as_array(self.fixed), as_array(warped), self._spans, self.radius, slopes, out.numpy()
+        run_in_threads(_backward, len(warped), *operands)
+        return value, out
+
+    def derivative_twin(self, warped: Tensor) -> tuple[float, Tensor]:
+        with torch.enable_grad():
+            warped = warped.detach().requires_grad_()
+            value = self.value_twin(warped)
+            return float(value.detach()), torch.autograd.grad(value, warped)[0]
+
+    def _forward(self, warped: Tensor, slopes: np.ndarray) -> float:
+        sums = np.zeros(len(warped))
+        operands = as_array(self.fixed), as_array(self._moments), as_array(warped), self._spans, self.radius
+        run_in_threads(_forward, len(warped), *operands, slopes, sums)
+        return float(sums.sum())

@@ -1,0 +1,35 @@
+"""The lattice of cubic B-spline coefficients that carries a displacement field.
+
+Node `n` sits on voxel `step * n`, and the outermost coefficients repeat beyond the edge.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+from torch import Tensor
+
+from bayesreg.kernels.separable import Banded, filter_axes, linear_taps, spline_taps
+
+NODE_STEP = 2
+
+
+def lattice_shape(shape: Sequence[int], step: int = NODE_STEP) -> tuple[int, ...]:
+    """The nodes that cover an image."""
+    return tuple((size + step - 2) // step + 1 for size in shape)
+
+
+@lru_cache(maxsize=32)
+def upsampling(nodes: tuple[int, ...], shape: tuple[int, ...], step: float = NODE_STEP) -> tuple[Banded, ...]:
+    """The taps that evaluate a lattice at every voxel."""
+    return tuple(spline_taps(np.arange(size) / step, count) for size, count in zip(shape, nodes, strict=True))
+
+
+@lru_cache(maxsize=32)
+def linear_upsampling(nodes: tuple[int, ...], shape: tuple[int, ...], step: float = 2) -> tuple[Banded, ...]:
+    return tuple(linear_taps(np.arange(size) / step, count) for size, count in zip(shape, nodes, strict=True))
+
+
+def upsample(coefficients: Tensor, shape: Sequence[int]) -> Tensor:
+    """Coefficients (..., X, Y, Z) as values at every voxel of an image of that shape. Differentiable."""
+    return filter_axes(coefficients, upsampling(tuple(coefficients.shape[-3:]), tuple(shape)))

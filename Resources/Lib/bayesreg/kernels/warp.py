@@ -1,0 +1,188 @@
+"""Reading a moving image through an affine map and a B-spline displacement, without forming the dense field."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from bayesreg.kernels.lanes import WIDTH, floor, gather_pairs, load_part, ramp, splat, store_part, where_less
+from bayesreg.kernels.region import full_spans
+from bayesreg.kernels.runtime import as_array, compiled, inlined, run_in_threads, use_compiled
+from bayesreg.kernels.separable import Banded, combine, filter_axes_twin, filter_last_axis
+
+
+@inlined
+def clamp(value: Any, low: float, high: float) -> Any:
+    """NaN becomes `low`, so a bad field cannot read outside an array."""
+    value = where_less(low, value, value, low)
+    return where_less(value, high, value, high)
+
+
+@inlined
+def cell(position: Any, size: int) -> tuple[Any, Any]:
+    """The lower neighbour and the fraction past it, on an axis of at least two voxels."""
+    position = clamp(position, 0.0, size - 1.0)
+    low = floor(where_less(position, size - 2.0, position, size - 2.0))
+    return low, position - low
+
+
+@inlined
+def trilinear(values: np.ndarray, offset: int, shape: tuple[int, ...], x: Any, y: Any, z: Any) -> Any:
+    """The volume of that shape which starts at `offset`; positions outside read its edge."""
+    i, u = cell(x, shape[0])
+    j, v = cell(y, shape[1])
+    k, w = cell(z, shape[2])
+    rows, length = i * shape[1] + j, shape[2]
+    a0, a1 = gather_pairs(values, offset, rows, length, k)
+    b0, b1 = gather_pairs(values, offset + length, rows, length, k)
+    c0, c1 = gather_pairs(values, offset + shape[1] * length, rows, length, k)
+    d0, d1 = gather_pairs(values, offset + shape[1] * length + length, rows, length, k)
+    a, b, c, d = a0 + w * (a1 - a0), b0 + w * (b1 - b0), c0 + w * (c1 - c0), d0 + w * (d1 - d0)
+    near, far = a + v * (b - a), c + v * (d - c)
+    return near + u * (far - near)
+
+
+@inlined
+def _nearest(values: np.ndarray, shape: tuple[int, ...], x: Any, y: Any, z: Any) -> Any:
+    i, _ = cell(x + 0.5, shape[0] + 1)
+    j, _ = cell(y + 0.5, shape[1] + 1)
+    k, w = cell(floor(z + 0.5), shape[2])
+    first, second = gather_pairs(values, 0, i * shape[1] + j, shape[2], k)
+    return where_less(w, 0.5, first, second)
+
+
+@compiled
+def _warp_planes(
+    moving: np.ndarray,
+    matrix: np.ndarray,
+    field: np.ndarray,
+    first: tuple,
+    second: tuple,
+    spans: np.ndarray,
+    nearest: bool,
+    out: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """`field` (3, X, Y, length) is already upsampled along the last axis."""
+    _, nodes_x, nodes_y, length = field.shape
+    area = nodes_y * length
+    plane = np.empty(3 * area, np.float32)
+    weights, runs = second
+    m, shape = matrix, moving.shape
+    for i in range(start, stop):
+        for axis in range(3):
+            combine(field, axis * nodes_x * area, area, first, i, plane, axis * area)
+        for j in range(out.shape[1]):
+            end = spans[i, j, 1]
+            for k in range(spans[i, j, 0], end, WIDTH):
+                u = v = w = splat(0.0)
+                for tap in range(runs[j, 0], runs[j, 1]):
+                    at, weight = tap * length + k, weights[j, tap]
+                    u += load_part(plane, at, length - k) * weight
+                    v += load_part(plane, area + at, length - k) * weight
+                    w += load_part(plane, 2 * area + at, length - k) * weight
+                u, v, w = u * m[3, 0] + i, v * m[3, 1] + j, w * m[3, 2] + (ramp() + k)
+                x = u * m[0, 0] + v * m[0, 1] + w * m[0, 2] + m[0, 3]
+                y = u * m[1, 0] + v * m[1, 1] + w * m[1, 2] + m[1, 3]
+                z = u * m[2, 0] + v * m[2, 1] + w * m[2, 2] + m[2, 3]
+                value = _nearest(moving, shape, x, y, z) if nearest else trilinear(moving, 0, shape, x, y, z)
+                store_part(out, (i * out.shape[1] + j) * length + k, end - k, value)
+
+
+@dataclass(frozen=True, eq=False)
+class Warp:
+    """Reads `moving` at `matrix @ (voxel + scale * u(voxel))` for each voxel of a grid, repeating its edges.
+
+    `u` is the B-spline that `taps` evaluate on that grid. `moving` has at least two voxels along each axis.
+    """
+
+    moving: Tensor
+    matrix: np.ndarray
+    taps: Sequence[Banded]
+    scale: float | np.ndarray = 1.0
+    nearest: bool = False
+
+    def __post_init__(self) -> None:
+        if min(self.moving.shape) < 2:
+            raise ValueError(f"A moving image of shape {tuple(self.moving.shape)} must be padded first.")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.outputs for axis in self.taps)
+
+    def __call__(self, coefficients: Tensor, spans: np.ndarray | None = None, out: Tensor | None = None) -> Tensor:
+        """The warped image. Voxels outside `spans` may be left as they are in `out`, or zero."""
+        if coefficients.shape != (3, *(axis.inputs for axis in self.taps)):
+            raise ValueError(f"Coefficients of shape {tuple(coefficients.shape)} do not fit this warp.")
+        if not use_compiled(self.moving, coefficients):
+            return self.twin(coefficients)
+        out = torch.zeros(self.shape) if out is None else out
+        field = np.empty((*coefficients.shape[:3], self.shape[2]), np.float32)
+        filter_last_axis(as_array(coefficients), self.taps[2], field)
+        matrix = np.array(self.matrix, np.float32)
+        matrix[3, :3] = self.scale
+        spans = full_spans(self.shape) if spans is None else spans
+        operands = as_array(self.moving), matrix, field, self.taps[0].rows, self.taps[1].rows, spans, self.nearest
+        run_in_threads(_warp_planes, self.shape[0], *operands, out.numpy())
+        return out
+
+    def twin(self, coefficients: Tensor) -> Tensor:
+        scale = coefficients.new_tensor(np.broadcast_to(self.scale, 3).copy()).view(3, 1, 1, 1)
+        voxels = identity_grid(self.shape, coefficients) + filter_axes_twin(coefficients * scale, self.taps)
+        matrix = coefficients.new_tensor(self.matrix)
+        positions = voxels.movedim(0, -1) @ matrix[:3, :3].T + matrix[:3, 3]
+        return sample_twin(self.moving[None], positions, nearest=self.nearest)[0]
+
+
+def without_displacement(shape: Sequence[int]) -> tuple[Banded, ...]:
+    """Taps for a lattice of one node: with zero coefficients, a warp is then purely affine."""
+    return tuple(Banded(np.ones((size, 1))) for size in shape)
+
+
+def identity_grid(shape: Sequence[int], like: Tensor) -> Tensor:
+    """Each voxel's own index, shape (3, *shape)."""
+    axes = (torch.arange(size, dtype=like.dtype, device=like.device) for size in shape)
+    return torch.stack(torch.meshgrid(*axes, indexing="ij"))
+
+
+def sample_twin(values: Tensor, positions: Tensor, *, nearest: bool = False) -> Tensor:
+    """Values (C, X, Y, Z) at voxel positions (X', Y', Z', 3), edges repeated. Differentiable."""
+    last = positions.new_tensor([max(size - 1, 1) for size in values.shape[1:]])
+    unit = (positions * (2 / last) - 1).flip(-1)
+    mode = "nearest" if nearest else "bilinear"
+    return functional.grid_sample(values[None], unit[None], mode, padding_mode="border", align_corners=True)[0]
+
+
+@compiled
+def _compose_planes(field: np.ndarray, update: np.ndarray, step: float, out: np.ndarray, start: int, stop: int) -> None:
+    shape = field.shape[1:]
+    size, length = shape[0] * shape[1] * shape[2], shape[2]
+    for i in range(start, stop):
+        for j in range(shape[1]):
+            for k in range(0, length, WIDTH):
+                at, count = (i * shape[1] + j) * length + k, length - k
+                u, v = load_part(update, at, count), load_part(update, size + at, count)
+                w = load_part(update, 2 * size + at, count)
+                x, y, z = u * (1 / step) + i, v * (1 / step) + j, w * (1 / step) + (ramp() + k)
+                for axis in range(3):
+                    moved = trilinear(field, axis * size, shape, x, y, z) + load_part(update, axis * size + at, count)
+                    store_part(out, axis * size + at, count, moved)
+
+
+def compose(field: Tensor, update: Tensor, step: float = 1.0) -> Tensor:
+    """The displacement (3, X, Y, Z) of moving by `update` and then by `field`, on nodes `step` units apart."""
+    if not use_compiled(field, update) or min(field.shape) < 2:
+        return compose_twin(field, update, step)
+    out = torch.empty(field.shape)
+    run_in_threads(_compose_planes, field.shape[1], as_array(field), as_array(update), float(step), out.numpy())
+    return out
+
+
+def compose_twin(field: Tensor, update: Tensor, step: float = 1.0) -> Tensor:
+    positions = identity_grid(field.shape[1:], field) + update / step
+    return update + sample_twin(field, positions.movedim(0, -1))

@@ -1,0 +1,1 @@
+"""Structured SIR: pairwise registration with posterior samples."""
