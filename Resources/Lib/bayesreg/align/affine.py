@@ -1,0 +1,165 @@
+"""The affine start: a search over placements and quarter turns, then coarse-to-fine ascent."""
+
+from __future__ import annotations
+
+from itertools import permutations, product
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bayesreg.align.scan import Scan
+from bayesreg.align.similarity import Similarity, make_similarity
+from bayesreg.align.working_grid import even_spacing, foreground_box, with_even_spacing
+from bayesreg.kernels.force import force
+from bayesreg.kernels.separable import Banded, filter_axes
+from bayesreg.kernels.warp import Warp, without_displacement
+from bayesreg.progress import Tick, no_tick
+from bayesreg.spatial import AffineTransform, Grid, Volume
+
+_LEVELS = ((12_000, 40), (80_000, 40), (500_000, 15))  # Voxels, and the most steps.
+_FINALISTS = 4
+_TURN_MARGIN = 1.05  # Headers are usually right: a turned head must fit this much better.
+_MAX_STRETCH = 2.0
+
+
+def align_affine(
+    fixed: Volume,
+    moving: Volume,
+    *,
+    fixed_mask: Volume | None = None,
+    moving_mask: Volume | None = None,
+    start: AffineTransform | None = None,
+    rigid: bool = False,
+    tick: Tick = no_tick,
+) -> AffineTransform:
+    """The affine or rigid map from fixed to moving that maximises mutual information, for any two contrasts.
+
+    Without `start` it copes with origins far apart, a head turned by quarter turns, and a partial field of view.
+    """
+    return align_scans(Scan.of(fixed, fixed_mask), Scan.of(moving, moving_mask), start=start, rigid=rigid, tick=tick)
+
+
+def align_scans(
+    fixed: Scan, moving: Scan, *, start: AffineTransform | None = None, rigid: bool = False, tick: Tick = no_tick
+) -> AffineTransform:
+    """`align_affine` on prepared scans."""
+    box = foreground_box(fixed)
+    pairs = [(fixed, moving)]
+    for voxels, _ in reversed(_LEVELS):
+        spacing = even_spacing(box, voxels)
+        pairs.insert(0, (pairs[0][0].on(with_even_spacing(box, spacing)), pairs[0][1].no_finer_than(spacing)))
+    levels = [_Level(*pair) for pair in pairs[:-1]]
+    matrix = _search(levels[0], tick) if start is None else levels[0].climb(start.matrix, 30, rigid=True)
+    for number, (level, (_, steps)) in enumerate(zip(levels, _LEVELS, strict=True)):
+        tick(0.5 + 0.5 * number / len(levels))
+        matrix = level.climb(matrix, steps, rigid=rigid, first_step=0.2)
+    return AffineTransform(matrix)
+
+
+class _Level:
+    """The pair at one resolution."""
+
+    def __init__(self, fixed: Scan, moving: Scan) -> None:
+        self.fixed, self.moving = fixed, moving
+        self.spacing = even_spacing(fixed.grid)
+        self._taps, self._still = without_displacement(fixed.grid.shape), fixed.image.new_zeros(3, 1, 1, 1)
+        self._weight = torch.ones_like(fixed.image) if fixed.mask is None else fixed.mask
+        offsets = [np.arange(size) - (size - 1) / 2 for size in fixed.grid.shape]
+        self._moments = [Banded(np.stack([np.ones_like(offset), offset])) for offset in offsets]
+        # Millimetres along the grid's own axes about its centre, so that a single slice stays in its plane.
+        self._frame = np.eye(4)
+        self._frame[:3, :3], self._frame[:3, 3] = fixed.grid.directions, fixed.grid.centre
+        self._free = np.array(fixed.grid.shape) > 1
+        self._radius = float(np.mean((np.array(fixed.grid.shape) * fixed.grid.spacing)[self._free])) / 4
+
+    def _read(self, values: Tensor, grid: Grid, matrix: np.ndarray) -> Tensor:
+        return Warp(values, grid.inverse_affine @ matrix @ self.fixed.grid.affine, self._taps)(self._still)
+
+    def _similarity(self, matrix: np.ndarray) -> Similarity:
+        return make_similarity("mi", self.fixed.image, self._weight * self._read(*self.moving.known, matrix))
+
+    def score(self, matrix: np.ndarray) -> float:
+        """Mutual information, lowered where little is compared: a sliver of overlap can match by chance."""
+        similarity = self._similarity(matrix)
+        value = similarity.value(self._read(self.moving.readable, self.moving.grid, matrix))
+        return value / max(similarity.region.total, 1.0) ** 0.5
+
+    def _slopes(self, similarity: Similarity, matrix: np.ndarray) -> np.ndarray:
+        """The derivative by a small affine step (3, 4) in the level's frame."""
+        warped = self._read(self.moving.readable, self.moving.grid, matrix)
+        pull = force(similarity.derivative(warped)[1], warped, similarity.region.inner)
+        sums, spacing = filter_axes(pull, self._moments).cpu().numpy(), self.fixed.grid.spacing
+        return sums[:, (1, 0, 0, 0), (0, 1, 0, 0), (0, 0, 1, 0)] * (*spacing, 1) / spacing[:, None]
+
+    def climb(self, matrix: np.ndarray, steps: int, *, rigid: bool, first_step: float = 0.5) -> np.ndarray:
+        """Resilient backpropagation: each parameter's step, in voxels, grows while its slope keeps its sign."""
+        sizes, previous = np.full((3, 4), first_step), np.zeros((3, 4))
+        reach = self.spacing * np.outer(self._free, (*(self._free / self._radius), 1))
+        for step in range(steps):
+            if step % 8 == 0:
+                similarity = self._similarity(matrix)
+            slopes = self._slopes(similarity, matrix)
+            if rigid:
+                slopes[:, :3] = slopes[:, :3] - slopes[:, :3].T
+            signs = np.sign(slopes * reach)
+            agreement = signs * previous
+            sizes = np.minimum(sizes * np.select([agreement > 0, agreement < 0], [1.2, 0.5], 1.0), 1.0)
+            previous = np.where(agreement < 0, 0, signs)
+            change = np.eye(4)
+            change[:3] += previous * sizes * reach
+            if rigid:
+                left, _, right = np.linalg.svd(change[:3, :3])
+                change[:3, :3] = left @ right
+            moved = matrix @ self._frame @ change @ np.linalg.inv(self._frame)
+            if _stretch(moved) > max(_MAX_STRETCH, _stretch(matrix)) or (sizes * np.abs(signs)).max() < 0.01:
+                break
+            matrix = moved
+        return matrix
+
+
+def _stretch(matrix: np.ndarray) -> float:
+    return float(np.exp(np.abs(np.log(np.linalg.svd(matrix[:3, :3], compute_uv=False))).max()))
+
+
+def _centre_and_extent(scan: Scan) -> tuple[np.ndarray, np.ndarray]:
+    """The foreground's centre, and its size along R, A and S."""
+    filled = scan.foreground.cpu().numpy()
+    points = scan.grid.to_world(np.argwhere(filled)) if filled.any() else scan.grid.corners()
+    return points.mean(0), np.ptp(points, axis=0)
+
+
+def _placed(rotation: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    matrix = np.eye(4)
+    matrix[:3, :3], matrix[:3, 3] = rotation, target - rotation @ source
+    return matrix
+
+
+def _starts(level: _Level) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Placements that trust the headers' directions, and placements that turn the moving image."""
+    (source, fixed_extent), (target, moving_extent) = map(_centre_and_extent, (level.fixed, level.moving))
+    upright = [np.eye(4), _placed(np.eye(3), source, target)]
+    if min(level.fixed.grid.shape) == 1:
+        return upright, []
+    # Where one image covers much less along an axis, it may lie towards either end of the other.
+    slack = np.abs(moving_extent - fixed_extent) / 2
+    for axis in np.flatnonzero(slack > 0.08 * np.maximum(fixed_extent, moving_extent)):
+        shifts = np.outer((-1, -0.5, 0.5, 1), slack * np.eye(3)[axis])
+        upright += [_placed(np.eye(3), source, target + shift) for shift in shifts]
+    turns = [np.eye(3)[list(order)] * signs for order in permutations(range(3)) for signs in product((1, -1), repeat=3)]
+    return upright, [_placed(turn, source, target) for turn in turns[1:] if np.linalg.det(turn) > 0]
+
+
+def _search(level: _Level, tick: Tick) -> np.ndarray:
+    """A few rigid steps from every start, and more from the best of them."""
+    winners = []
+    for number, starts in enumerate(_starts(level)):
+        tried = []
+        for start in starts:
+            tick(0.25 * (number + len(tried) / len(starts)))
+            tried.append(level.climb(start, 8, rigid=True))
+        finalists = sorted(tried, key=level.score, reverse=True)[:_FINALISTS]
+        for finalist in finalists:
+            matrix = level.climb(finalist, 24, rigid=True, first_step=0.3)
+            winners.append((level.score(matrix) / _TURN_MARGIN**number, matrix))
+    return max(winners, key=lambda winner: winner[0])[1]
