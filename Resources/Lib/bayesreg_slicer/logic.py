@@ -1,0 +1,50 @@
+"""The base of each module's logic: its settings, its results, and one job at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, ClassVar, TypeVar
+
+import slicer
+from slicer.ScriptedLoadableModule import ScriptedLoadableModuleLogic
+
+from bayesreg_slicer.errors import JobError
+from bayesreg_slicer.jobs import Job
+from bayesreg_slicer.results import MODULE_ATTRIBUTE
+from bayesreg_slicer.scene import Node
+from bayesreg_slicer.settings import Settings
+
+T = TypeVar("T")
+
+
+class ModuleLogic(ScriptedLoadableModuleLogic):
+    """Needs no widget. A subclass is named ``<Module>Logic`` and lists the panel's settings in `DEFAULTS`."""
+
+    DEFAULTS: ClassVar[Mapping[str, Any]] = {}
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._job: Job[Any] | None = None
+
+    @property
+    def settings(self) -> Settings:
+        """What the panel shows; saved with the scene."""
+        return Settings(self.getParameterNode(), self.DEFAULTS)
+
+    @property
+    def job(self) -> Job[Any] | None:
+        """The job that is running, if any."""
+        return None if self._job is None or self._job.done else self._job
+
+    def result_nodes(self) -> list[Node]:
+        """The summary nodes of this module's results in the scene, oldest first."""
+        texts = slicer.util.getNodesByClass("vtkMRMLTextNode")
+        return [node for node in texts if node.GetAttribute(MODULE_ATTRIBUTE) == self.moduleName]
+
+    def _start(self, task: str, prepare: Callable[[Path], Mapping[str, Any]], load: Callable[[Path], T]) -> Job[T]:
+        """Start a job; `Job` explains the arguments."""
+        if self.job is not None:
+            raise JobError(f"{self.moduleName} is still computing. Wait for it, or cancel it first.")
+        job = self._job = Job(task, prepare, load)
+        return job

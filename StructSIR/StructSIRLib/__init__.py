@@ -1,0 +1,1 @@
+"""The parts of the StructSIR module. Scripts import from `StructSIR` instead."""

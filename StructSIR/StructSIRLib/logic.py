@@ -1,0 +1,129 @@
+"""Everything that the StructSIR panel does, for the Python console."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, ClassVar
+
+from bayesreg.errors import SettingsError
+from bayesreg_slicer.jobs import Job
+from bayesreg_slicer.logic import ModuleLogic
+from bayesreg_slicer.scene import Node
+from StructSIRLib import demo, points, samples
+from StructSIRLib.result import StructSIRResult
+from StructSIRLib.run import Run
+
+_TASKS = "bayesreg.sir.tasks"
+
+
+class StructSIRLogic(ModuleLogic):
+    """Registers volume nodes, with or without the panel.
+
+    >>> logic = StructSIRLogic()
+    >>> result = logic.register(**logic.load_demo(), preset="fast")
+    >>> result.show("spread")
+
+    `register`, `draw_samples` and `carry_points` wait for their result. Each has a ``start_`` twin that returns a
+    `Job` at once. Failures raise `bayesreg.BayesRegError`, and leave the scene as it was.
+    """
+
+    DEFAULTS: ClassVar[Mapping[str, Any]] = {
+        "fixed": None,
+        "moving": None,
+        "fixed_labels": None,
+        "moving_labels": None,
+        "fixed_mask": None,
+        "moving_mask": None,
+        "initial_transform": None,
+        "preset": "standard",
+        "checkpoint": "auto",
+        "candidates": 0,  # 0 leaves it to the preset
+        "samples": 0,
+        "weighting": "local",
+        "seed": 0,
+        "device": "auto",
+        "result": None,
+        "draw_count": 10,
+        "points": None,
+    }
+
+    def load_demo(self) -> dict[str, Node]:
+        """Add the bundled pair of brains and their labels to the scene, keyed as `register` takes them."""
+        return demo.load()
+
+    def results(self) -> list[StructSIRResult]:
+        """The results in the scene, oldest first, those of a loaded scene included."""
+        return [StructSIRResult(node) for node in self.result_nodes()]
+
+    def register(self, fixed: Node, moving: Node, **options: Any) -> StructSIRResult:
+        """Register and wait; `start_register` lists the options."""
+        return self.start_register(fixed, moving, **options).wait()
+
+    def start_register(
+        self,
+        fixed: Node,
+        moving: Node,
+        *,
+        moving_labels: Node = None,
+        fixed_labels: Node = None,
+        fixed_mask: Node = None,
+        moving_mask: Node = None,
+        initial_transform: Node = None,
+        report: bool = True,
+        **settings: Any,
+    ) -> Job[StructSIRResult]:
+        """Start registering `moving` to `fixed`, as the slice views show them now. No input is changed.
+
+        Labels and masks are segmentations or label maps. `settings` are those of `bayesreg.RegistrationSettings`,
+        such as preset, checkpoint, candidates, samples, weighting, seed and device.
+        """
+        if Path(checkpoint := settings.get("checkpoint", "")).suffix:
+            settings["checkpoint"] = os.path.abspath(os.path.expanduser(checkpoint))  # the worker runs elsewhere
+        try:
+            json.dumps(settings)
+        except TypeError as error:
+            raise SettingsError(f"Settings are plain numbers, text or True and False. {error}.") from error
+        run = Run(fixed, moving, moving_labels, fixed_labels, fixed_mask, moving_mask, initial_transform)
+
+        def prepare(folder: Path) -> dict[str, Any]:
+            return {**run.write_inputs(folder), "settings": settings, "report": report}
+
+        return self._start(f"{_TASKS}:register", prepare, run.read_result)
+
+    def draw_samples(self, result: StructSIRResult, count: int = 10) -> Node:
+        """Draw samples and wait; returns the sequence of their transforms."""
+        return self.start_draw_samples(result, count).wait()
+
+    def start_draw_samples(self, result: StructSIRResult, count: int = 10) -> Job[Node]:
+        """Start loading the first `count` samples, the Oracle sample and each mode's, in place of any drawn before."""
+        if count < 1:
+            raise SettingsError(f"count is {count}; draw at least one sample.")
+
+        def prepare(folder: Path) -> dict[str, Any]:
+            special = [result.oracle_sample, *(mode["sample"] for mode in result.modes)]
+            also = [int(number) for number in special if number is not None]
+            result.require("moving_before")
+            return {"posterior": _write_posterior(result, folder), "count": int(count), "also": also}
+
+        return self._start(f"{_TASKS}:draw_samples", prepare, lambda output: samples.read(result, output))
+
+    def carry_points(self, result: StructSIRResult, markups: Node) -> Node:
+        """Carry points and wait; returns the new point list."""
+        return self.start_carry_points(result, markups).wait()
+
+    def start_carry_points(self, result: StructSIRResult, markups: Node) -> Job[Node]:
+        """Start carrying a markups node's points from the moving scan to the fixed one, with their errors in mm."""
+        names, positions = points.placed_points(markups)
+        title = markups.GetName()
+
+        def prepare(folder: Path) -> dict[str, Any]:
+            return {"posterior": _write_posterior(result, folder), "positions": positions}
+
+        return self._start(f"{_TASKS}:carry_points", prepare, lambda output: points.read(result, output, title, names))
+
+
+def _write_posterior(result: StructSIRResult, folder: Path) -> Path:
+    return result.write_file("posterior", folder / "posterior.safetensors")

@@ -1,0 +1,202 @@
+"""The StructSIR panel."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+
+from bayesreg_slicer import controls, display
+from bayesreg_slicer.panel import BUSY, ModulePanel
+from StructSIRLib.logic import StructSIRLogic
+from StructSIRLib.result import NEEDS_FIXED_LABELS, StructSIRResult
+
+_INPUTS = {
+    "fixed": "fixedSelector",
+    "moving": "movingSelector",
+    "moving_labels": "movingLabelsSelector",
+    "fixed_labels": "fixedLabelsSelector",
+    "fixed_mask": "fixedMaskSelector",
+    "moving_mask": "movingMaskSelector",
+    "initial_transform": "initialTransformSelector",
+}
+# Each view's button, and how to read it.
+_VIEWS = {
+    "before": ("beforeButton", "Grey is the fixed scan; colour is the moving scan before registration."),
+    "after": ("afterButton", "Grey is the fixed scan; colour is the registered scan. A double edge is a misfit."),
+    "labels": ("labelsButton", "The moving scan's structures, carried to the fixed scan by the samples' vote."),
+    "label_entropy": ("labelEntropyButton", "Bright: the samples disagree on the label. 0.7 is an even split of two."),
+    "spread": ("spreadButton", "Bright: the samples disagree on position. An error that they all share does not show."),
+    "jacobian": ("jacobianButton", "Red: the moving scan is larger here than the fixed scan. Blue: it is smaller."),
+    "oracle": ("oracleButton", "Blue: the best sample corrects the average result. Orange: it spoils it."),
+}
+
+
+class StructSIRWidget(ModulePanel):
+    logic: StructSIRLogic
+
+    def create_logic(self) -> StructSIRLogic:
+        return StructSIRLogic()
+
+    def connect_controls(self) -> None:
+        ui = self.ui
+        for key, selector in _INPUTS.items():
+            self.bind(key, getattr(ui, selector))
+        self.bind("preset", ui.presetBox, {"Fast": "fast", "Standard": "standard"})
+        self.bind("checkpoint", ui.modelBox, controls.model_choices("sir"))
+        self.bind("candidates", ui.candidatesBox)
+        self.bind("samples", ui.samplesBox)
+        self.bind("weighting", ui.weightingBox, {"Local": "local", "Global": "global"})
+        self.bind("seed", ui.seedBox)
+        self.bind("device", ui.deviceBox, controls.DEVICES)
+        self.bind_result("result", ui.resultSelector)
+        self.bind("draw_count", ui.drawCountBox)
+        self.bind("points", ui.pointsSelector)
+
+        self.on_click(ui.demoButton, self._load_demo)
+        self.on_click(ui.modelFileButton, partial(self.choose_model_file, "checkpoint"))
+        self.on_click(ui.applyButton, self._apply)
+        for view, (button, _) in _VIEWS.items():
+            self.on_click(getattr(ui, button), partial(self._show, view))
+        self.on_click(ui.drawButton, self._draw)
+        self.on_click(ui.oracleSampleButton, lambda: self._show_sample(self._result.oracle_sample))
+        self.on_click(ui.carryButton, self._carry_points)
+        self.on_click(ui.reportButton, lambda: self.export_report(self._result))
+        self.on_change(ui.structuresTable, "cellClicked(int,int)", self._jump_to_row)
+        self.on_change(
+            ui.sampleSlider, "valueChanged(int)", lambda at: self._show_sample(self._result.drawn_samples[at])
+        )
+        self.on_change(ui.modeBox, "activated(int)", lambda at: self._show_sample(self._result.modes[at]["sample"]))
+
+        self._listed: tuple[Any, ...] = ()
+        self._row_labels: list[int] = []
+
+    def missing_input(self) -> str:
+        settings = self.logic.settings
+        missing = [f"a {role} volume" for role in ("fixed", "moving") if settings[role] is None]
+        if missing:
+            return f"Choose {' and '.join(missing)}."
+        if settings["fixed"] is settings["moving"]:
+            return "The fixed and the moving volume are the same. Choose two different scans."
+        if settings["fixed_labels"] is not None and settings["moving_labels"] is None:
+            return "Choose the moving labels too: the fixed labels only score them."
+        return ""
+
+    def update_controls(self) -> None:
+        ui, settings = self.ui, self.logic.settings
+        ui.resultsSection.visible = bool(self.logic.result_nodes())
+        ui.resultControls.visible = ui.warningsLabel.visible = settings["result"] is not None
+        if settings["result"] is None:
+            return
+        result = self._result
+        controls.show_warnings(ui.warningsLabel, result.warnings)
+        for view, (button, _) in _VIEWS.items():
+            self.disable_because(getattr(ui, button), result.why_unavailable(view))
+        busy = "" if self.logic.job is None else BUSY
+        self.disable_because(ui.drawButton, busy)
+        self.disable_because(ui.oracleSampleButton, NEEDS_FIXED_LABELS if result.oracle_sample is None else busy)
+        self.disable_because(ui.modeBox, busy)
+        self.disable_because(ui.carryButton, busy if settings["points"] else "Choose points on the moving scan first.")
+        self.disable_because(ui.reportButton, "" if result.get("report") else "This result has no report.")
+        if self._listed != (listed := (result.node, result.get("structures"))):
+            self._listed = listed
+            self._list(result)
+        self.removeObservers(self._update_slider)
+        if result.drawn_samples:
+            self.addObserver(result.get("sample_browser"), "ModifiedEvent", self._update_slider)
+        self._update_slider()
+
+    @property
+    def _result(self) -> StructSIRResult:
+        return StructSIRResult(self.logic.settings["result"])
+
+    def _list(self, result: StructSIRResult) -> None:
+        rows = sorted(result.structures, key=lambda row: -row["mean_entropy"] if row["mean_entropy"] > 0 else 0)
+        self._row_labels = [row["label"] for row in rows]
+        scored = bool(rows) and "dice" in rows[0]
+        header = ["Structure", "Volume (ml)", "Range (ml)", "Entropy", *(["Dice"] if scored else [])]
+        controls.fill_table(self.ui.structuresTable, header, [_cells(row)[: len(header)] for row in rows])
+        self.ui.structuresTable.visible = bool(rows)
+        self.ui.modeBox.clear()
+        modes = enumerate(result.modes, 1)
+        self.ui.modeBox.addItems([f"Mode {number} ({mode['share']:.0%} of samples)" for number, mode in modes])
+        self.ui.viewLabel.text = ""
+
+    def _update_slider(self, *_: object) -> None:
+        """Also follows Slicer's own sequence toolbar."""
+        result, slider = self._result, self.ui.sampleSlider
+        drawn = result.drawn_samples
+        position = max(result.get("sample_browser").GetSelectedItemNumber(), 0) if drawn else 0
+        was_blocked = slider.blockSignals(True)
+        slider.setRange(0, max(len(drawn) - 1, 0))
+        slider.value = position
+        slider.blockSignals(was_blocked)
+        self.disable_because(slider, "" if drawn else "Draw samples first.")
+        self.ui.sampleLabel.text = f"Sample {drawn[position]}" if position < len(drawn) else ""
+
+    def _load_demo(self) -> None:
+        nodes = self.logic.load_demo()
+        self.logic.settings.update(**{key: nodes.get(key) for key in _INPUTS})
+        display.show_layers(nodes["fixed"], nodes["moving"])
+        display.fit_slices()
+
+    def _apply(self) -> None:
+        settings = self.logic.settings
+        options = {key: settings[key] for key in (*_INPUTS, "preset", "checkpoint", "weighting", "seed", "device")}
+        counts = {key: settings[key] for key in ("candidates", "samples") if settings[key]}
+        self.watch(self.logic.start_register(**options, **counts), self._open)
+
+    def _open(self, result: StructSIRResult) -> None:
+        self.logic.settings["result"] = result.node
+        self._show("after")
+        display.fit_slices()
+
+    def _show(self, view: str) -> None:
+        self._hide_input_labels()
+        self._result.show(view)
+        self.ui.viewLabel.text = _VIEWS[view][1]
+
+    def _hide_input_labels(self) -> None:
+        """Segmentations are drawn over every view, and the inputs' would cover the maps."""
+        for key in ("moving_labels", "fixed_labels", "moving_mask", "fixed_mask"):
+            node = self.logic.settings[key]
+            if node is not None and node.IsA("vtkMRMLSegmentationNode"):
+                display.set_visible(node, False)
+
+    def _jump_to_row(self, row: int) -> None:
+        self._show("label_entropy")
+        self._result.jump_to_structure(self._row_labels[row])
+
+    def _draw(self, then_show: int = 0) -> None:
+        result = self._result
+
+        def show(_: object) -> None:
+            self.logic.settings["result"] = result.node
+            self._show_sample(then_show)
+
+        self.watch(self.logic.start_draw_samples(result, self.logic.settings["draw_count"]), show)
+
+    def _show_sample(self, number: Any) -> None:
+        result = self._result
+        if number not in result.drawn_samples:
+            self._draw(then_show=number)
+            return
+        self._hide_input_labels()
+        result.show_sample(number)
+        self.ui.viewLabel.text = "One plausible alignment. As you flip through, what holds still is well determined."
+
+    def _carry_points(self) -> None:
+        def show(markups: Any) -> None:
+            display.jump_to(markups.GetNthControlPointPositionWorld(0))
+
+        self.watch(self.logic.start_carry_points(self._result, self.logic.settings["points"]), show)
+
+
+def _cells(row: dict[str, Any]) -> list[str]:
+    def number(key: str, digits: int) -> str:
+        value = row.get(key, math.nan)
+        return f"{value:.{digits}f}" if math.isfinite(value) else ""
+
+    digits = 1 if row["volume_ml"] >= 10 else 2
+    interval = f"{number('volume_low_ml', digits)} to {number('volume_high_ml', digits)}"
+    return [row["name"], number("volume_ml", digits), interval, number("mean_entropy", 2), number("dice", 2)]

@@ -1,0 +1,134 @@
+"""A registration in the scene, and the ways to look at it."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import slicer
+
+from bayesreg.errors import SettingsError, require_choice
+from bayesreg_slicer import display, tables
+from bayesreg_slicer.errors import SceneError
+from bayesreg_slicer.results import Result
+from bayesreg_slicer.scene import Node
+
+# Each view, and the role of the node that it shows.
+VIEWS = {
+    "before": "moving_before",
+    "after": "warped",
+    "labels": "labels",
+    "label_entropy": "label_entropy",
+    "spread": "spread",
+    "jacobian": "jacobian",
+    "oracle": "oracle",
+}
+NEEDS_MOVING_LABELS = "This needs the moving scan's labels. Choose them, and run the registration again."
+NEEDS_FIXED_LABELS = (
+    "The Oracle is the sample that best matches known outlines, so it needs the fixed image's labels as well as "
+    "the moving image's. Choose both, and run the registration again."
+)
+
+
+class StructSIRResult(Result):
+    """`transform`, `warped` and `labels` are the main nodes; ``get(role)`` gives the others, or None."""
+
+    @property
+    def transform(self) -> Node:
+        """Directly under this node, the moving volume looks like `warped`."""
+        return self.require("transform")
+
+    @property
+    def warped(self) -> Node:
+        return self.require("warped")
+
+    @property
+    def labels(self) -> Node:
+        """The carried segmentation, or None without moving labels."""
+        return self.get("labels")
+
+    @property
+    def structures(self) -> list[dict[str, Any]]:
+        """The rows of the structures' table."""
+        table = self.get("structures")
+        return tables.rows_of(table) if table else []
+
+    @property
+    def oracle_sample(self) -> int | None:
+        """The number of the sample that best matches the fixed labels, or None without them."""
+        number = (self.summary.get("oracle") or {}).get("sample")
+        return None if number is None else int(number)
+
+    @property
+    def modes(self) -> list[dict[str, Any]]:
+        """For each mode of the posterior, a typical `sample` and the `share` of samples in it."""
+        return list(self.summary.get("modes") or [])
+
+    @property
+    def drawn_samples(self) -> list[int]:
+        """The numbers of the samples in the scene, in the sequence's order."""
+        sequence = self.get("samples")
+        if not (sequence and self.get("sample_browser") and self.get("sample_volume")):
+            return []
+        return [int(sequence.GetNthIndexValue(index)) for index in range(sequence.GetNumberOfDataNodes())]
+
+    def why_unavailable(self, view: str) -> str:
+        """Why `show` would refuse this view, or "" if it would not."""
+        require_choice("view", view, tuple(VIEWS))
+        if self.get(VIEWS[view]) is not None:
+            return ""
+        if view == "oracle" and self.oracle_sample is None:
+            return NEEDS_FIXED_LABELS
+        if view in ("labels", "label_entropy") and self.get("structures") is None:
+            return NEEDS_MOVING_LABELS
+        return "This part of the result was deleted from the scene."
+
+    def show(self, view: str) -> None:
+        """Fill the slice views with before, after, labels, label_entropy, spread, jacobian or oracle."""
+        if reason := self.why_unavailable(view):
+            raise SceneError(reason)
+        node = self.get(VIEWS[view])
+        self._hide_overlays()
+        if view in ("before", "after"):
+            self._show_over_fixed(node)
+        elif view == "labels":
+            display.show_layers(self._background())
+            display.set_visible(node, True)
+        else:
+            display.show_map(self._background(), node)
+
+    def show_sample(self, number: int) -> None:
+        """Show a drawn sample: its structures over the fixed scan, or without labels its deformed scan."""
+        drawn = self.drawn_samples
+        if number not in drawn:
+            raise SettingsError(f"Sample {number} is not among those drawn, {drawn}. Draw more samples first.")
+        self.require("sample_browser").SetSelectedItemNumber(drawn.index(number))
+        self._hide_overlays()
+        self._show_over_fixed(self.require("sample_volume"), opacity=0.0 if self.get("sample_labels") else 0.5)
+        display.set_visible(self.get("sample_labels"), True)
+
+    def jump_to_structure(self, structure: int | str) -> None:
+        """Show label entropy where a structure, given by label value or name, is most uncertain."""
+        rows = [row for row in self.structures if structure in (row["label"], row["name"])]
+        if not rows:
+            raise SettingsError(f"There is no structure {structure!r} in this result's table.")
+        peak = [float(rows[0][axis]) for axis in ("peak_r", "peak_a", "peak_s")]
+        if not all(map(math.isfinite, peak)):
+            raise SceneError(f"'{rows[0]['name']}' lies outside the fixed scan, so there is no place to show.")
+        self.show("label_entropy")
+        display.jump_to(peak)
+
+    def _background(self) -> Node:
+        return self.get("fixed") or self.warped
+
+    def _show_over_fixed(self, volume: Node, opacity: float = 0.5) -> None:
+        display.tint(volume, volume is not self._background())
+        display.show_layers(self._background(), volume, opacity=opacity)
+
+    def _hide_overlays(self) -> None:
+        """Take away what any result's earlier view put up."""
+        for summary in slicer.util.getNodesByClass("vtkMRMLTextNode"):
+            if summary.GetNodeReference("posterior") is not None or summary is self.node:
+                display.tint(summary.GetNodeReference("warped"), False)
+                for role in ("labels", "oracle_labels", "sample_labels"):
+                    display.set_visible(summary.GetNodeReference(role), False)

@@ -1,0 +1,43 @@
+"""Worker tasks that go wrong in the ways that real ones do. They take, and ignore, any task's arguments."""
+
+import os
+import sys
+import time
+from pathlib import Path
+
+
+def substitute(monkeypatch, fault):
+    """Make every job run the task of this name, from this file, in place of its own."""
+    from bayesreg import worker
+
+    write_job = worker.write_job
+    monkeypatch.setattr(worker, "write_job", lambda folder, _, given: write_job(folder, f"faults:{fault}", given))
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent), prepend=os.pathsep)
+
+
+def run_long(output, progress, **_):
+    while True:
+        progress("Working", 0.5)
+        time.sleep(0.05)
+
+
+def stop_listening(output, progress, **_):
+    progress("Working", 0.5)
+    time.sleep(3600)
+
+
+def exhaust_memory(output, progress, **_):
+    import numpy as np
+
+    np.empty(2**60, np.uint8)
+
+
+def crash_with_raw_bytes(output, progress, **_):
+    sys.stdout.buffer.write(b"caf\xe9 \xff\xfe last words\n")
+    sys.stdout.flush()
+    os.abort()
+
+
+def write_too_little(output, progress, **_):
+    output.mkdir()
+    (output / "summary.json").write_text("{}")

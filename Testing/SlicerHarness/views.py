@@ -1,0 +1,66 @@
+"""Pictures of the slice views, made by Slicer's own slice logic and displayable managers."""
+
+import numpy as np
+import slicer
+import vtk
+from vtk.util.numpy_support import vtk_to_numpy
+
+_MANAGERS = (
+    "vtkMRMLSegmentationsDisplayableManager2D",
+    "vtkMRMLColorLegendDisplayableManager",
+    "vtkMRMLMarkupsDisplayableManager",
+    "vtkMRMLCrosshairDisplayableManager",
+)
+
+
+def slice_logic(view="Red"):
+    return slicer.app.applicationLogic().GetSliceLogicByLayoutName(view)
+
+
+def slice_pixels(view="Red"):
+    """The view's blended volumes as RGB rows, top row first. Needs no OpenGL."""
+    connection = slice_logic(view).GetImageDataConnection()
+    connection.GetProducer().Update()
+    return _rows(connection.GetProducer().GetOutputDataObject(connection.GetIndex()))
+
+
+def render(view="Red"):
+    """As `slice_pixels`, with segmentations, legends and markups drawn on top. Needs OpenGL; Mesa's EGL will do."""
+    logic = slice_logic(view)
+    mapper, actor, renderer = vtk.vtkImageMapper(), vtk.vtkActor2D(), vtk.vtkRenderer()
+    mapper.SetInputConnection(logic.GetImageDataConnection())
+    mapper.SetColorWindow(255)
+    mapper.SetColorLevel(127.5)
+    actor.SetMapper(mapper)
+    actor.GetProperty().SetDisplayLocationToBackground()
+    renderer.AddViewProp(actor)
+    renderer.GetActiveCamera().ParallelProjectionOn()
+    window, interactor = vtk.vtkRenderWindow(), vtk.vtkGenericRenderWindowInteractor()
+    window.SetOffScreenRendering(True)
+    window.SetSize(*logic.GetSliceNode().GetDimensions()[:2])
+    window.AddRenderer(renderer)
+    interactor.SetRenderWindow(window)
+
+    factory = slicer.vtkMRMLSliceViewDisplayableManagerFactory.GetInstance()
+    factory.SetMRMLApplicationLogic(slicer.app.applicationLogic())
+    for name in _MANAGERS:
+        if not factory.IsDisplayableManagerRegistered(name):
+            factory.RegisterDisplayableManager(name)
+    managers = slicer.vtkMRMLDisplayableManagerGroup()
+    managers.Initialize(factory, renderer)
+    managers.SetMRMLDisplayableNode(logic.GetSliceNode())
+    logic.GetSliceCompositeNode().Modified()
+    logic.GetSliceNode().Modified()
+    window.Render()
+
+    capture = vtk.vtkWindowToImageFilter()
+    capture.SetInput(window)
+    capture.ReadFrontBufferOff()
+    capture.Update()
+    managers.SetMRMLDisplayableNode(None)
+    return _rows(capture.GetOutput())
+
+
+def _rows(image):
+    width, height, _ = image.GetDimensions()
+    return np.array(vtk_to_numpy(image.GetPointData().GetScalars()).reshape(height, width, -1)[::-1, :, :3])
