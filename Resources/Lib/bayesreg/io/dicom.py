@@ -12,24 +12,16 @@ import numpy as np
 import SimpleITK as sitk
 
 from bayesreg.errors import InputError
+from bayesreg.io.dicom_planes import Planes, planes_of_frames, planes_of_slice
 from bayesreg.io.files import damaged, existing_file, first_bytes
-from bayesreg.io.itk import affine_of, header_reader, read_voxels
-from bayesreg.io.stored import FLIP_LPS, StoredImage
+from bayesreg.io.itk import header_reader, read_voxels
+from bayesreg.io.stored import StoredImage
 
 _IMAGE_TYPE, _MODALITY, _DESCRIPTION = "0008|0008", "0008|0060", "0008|103e"
 _SERIES_UID, _SERIES_NUMBER, _ECHO = "0020|000e", "0020|0011", "0018|0086"
 _POSITION, _ORIENTATION, _INSTANCE_UID = "0020|0032", "0020|0037", "0008|0018"
-_TAGS = (
-    _IMAGE_TYPE,
-    _MODALITY,
-    _DESCRIPTION,
-    _SERIES_UID,
-    _SERIES_NUMBER,
-    _ECHO,
-    _POSITION,
-    _ORIENTATION,
-    _INSTANCE_UID,
-)
+_PLACEMENT = (_POSITION, _ORIENTATION, "0028|0030")
+_TAGS = (_IMAGE_TYPE, _MODALITY, _DESCRIPTION, _SERIES_UID, _SERIES_NUMBER, _ECHO, _INSTANCE_UID, *_PLACEMENT)
 # Storage classes that lie beside images in an export: DICOMDIR, waveforms, presentation states,
 # raw data and segmentations, reports, documents, radiotherapy objects, and vendors' own.
 _NOT_AN_IMAGE = re.compile(
@@ -43,7 +35,7 @@ _CONVERT = "Convert it to NIfTI with dcm2niix or Slicer, and use one 3D volume."
 class _Slice:
     path: Path
     size: tuple[int, ...]
-    affine: np.ndarray
+    planes: Planes | None
     colour: bool
     tags: dict[str, str]
 
@@ -99,15 +91,17 @@ def _is_dicom_image(path: Path) -> bool:
 def _read_slice(path: Path) -> _Slice:
     reader = header_reader(path, "GDCMImageIO")
     tags = {tag: reader.GetMetaData(tag).strip(" \0") if reader.HasMetaDataKey(tag) else "" for tag in _TAGS}
-    return _Slice(path, (*reader.GetSize(), 1)[:3], affine_of(reader), reader.GetNumberOfComponents() > 1, tags)
+    size = (*reader.GetSize(), 1)[:3]
+    planes = planes_of_slice(*(tags[tag] for tag in _PLACEMENT)) if size[2] == 1 else planes_of_frames(path, size[2])
+    return _Slice(path, size, planes, reader.GetNumberOfComponents() > 1, tags)
 
 
 def _same_stack(one: _Slice, other: _Slice) -> bool:
-    return (
-        all(one.tags[tag] == other.tags[tag] for tag in (_SERIES_UID, _ECHO))
-        and one.size == other.size
-        and np.allclose(one.affine[:3, :2], other.affine[:3, :2], rtol=0, atol=1e-3)
-    )
+    if one.size != other.size or any(one.tags[tag] != other.tags[tag] for tag in (_SERIES_UID, _ECHO)):
+        return False
+    if one.planes is None or other.planes is None:
+        return one.planes is other.planes
+    return bool(np.allclose(one.planes.axes, other.planes.axes, rtol=0, atol=1e-3))
 
 
 def _describe(stack: list[_Slice]) -> str:
@@ -122,24 +116,25 @@ def _assemble(path: Path, stack: list[_Slice]) -> StoredImage:
     first = stack[0]
     if "MOSAIC" in first.tags[_IMAGE_TYPE]:
         raise InputError(f"{path} is a Siemens mosaic, with many slices in each picture. {_CONVERT}")
-    if first.size[2] == 1 and not all(image.tags[_POSITION] and image.tags[_ORIENTATION] for image in stack):
-        raise InputError(f"{path} does not record where its slices lie, as screenshots do not. Use the scan itself.")
-    normal = np.cross(*(FLIP_LPS @ first.affine)[:3, :2].T) @ FLIP_LPS[:3, :3]
+    if first.planes is None:
+        raise InputError(f"{path} does not record where its slices lie, as a screenshot does not. {_CONVERT}")
+    normal = np.cross(first.planes.axes[0], first.planes.axes[1])
     normal /= np.linalg.norm(normal)
-    stack = sorted(stack, key=lambda image: float(image.affine[:3, 3] @ normal))
-    affine, positions, note = stack[0].affine.copy(), None, ""
-    if len(stack) > 1:
-        affine[:3, 2], positions, note = _slice_step(path, np.array([image.affine[:3, 3] for image in stack]), normal)
-    elif first.size[2] > 1:
-        note = "is a multi-frame DICOM file. Its frames were taken as one stack of evenly spaced slices."
-    else:
-        note = "is a single DICOM slice: no other file of its series lies beside it."
-    shape = (*first.size[:2], first.size[2] * len(stack))
+    origins = np.concatenate([image.planes.origins for image in stack if image.planes])
+    order = np.argsort(origins @ normal)
+    affine, positions = np.eye(4), None
+    affine[:3] = np.column_stack([*first.planes.axes, normal, origins[order[0]]])
+    note = "is a single DICOM slice: no other file of its series lies beside it."
+    if len(origins) > 1:
+        affine[:3, 2], positions, note = _slice_step(path, origins[order], normal)
+    shape = (*first.size[:2], len(origins))
 
     def load() -> np.ndarray:
+        if first.size[2] > 1:
+            return _read_pixels(first.path)[:, :, order]
         data = np.empty((*shape, 1), np.float32, order="F")
-        for index, image in enumerate(stack):
-            data[:, :, index : index + image.size[2]] = _read_pixels(image.path)
+        for index, source in enumerate(order):
+            data[:, :, index] = _read_pixels(stack[source].path)[:, :, 0]
         return data
 
     stored = StoredImage(path, shape, affine, load, 1, "colour" if first.colour else "values", {}, positions)

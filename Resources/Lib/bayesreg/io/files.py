@@ -5,9 +5,8 @@ from __future__ import annotations
 import errno
 import gzip
 import os
+import re
 import secrets
-import shutil
-import tempfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -75,16 +74,6 @@ def read_to_end(stream: BinaryIO) -> None:
 
 
 @contextmanager
-def named_for_itk(path: Path) -> Iterator[str]:
-    """A name under which ITK opens the file: its transform readers want a lower-case extension."""
-    if path.name.endswith(suffix_of(path)):
-        yield str(path)
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        yield str(shutil.copyfile(path, Path(folder, "input" + suffix_of(path))))
-
-
-@contextmanager
 def replacing(path: StrPath) -> Iterator[Path]:
     """Yield a temporary name beside `path`, which becomes `path` if the block succeeds."""
     path = Path(path).expanduser()
@@ -105,9 +94,9 @@ def replacing(path: StrPath) -> Iterator[Path]:
         raise unwritable(path, error) from error
 
 
-def write_failure(cause: object) -> OSError:
+def write_failure() -> OSError:
     """ITK gives no reason for a failed write; the file could be created, so room is the likely one."""
-    return OSError(errno.ENOSPC, f"the disk may be full: {_cause(cause)}")
+    return OSError(errno.ENOSPC, "it stopped before the end; the disk may be full")
 
 
 def unwritable(path: Path, error: OSError) -> OutputError:
@@ -129,4 +118,6 @@ def _cause(error: object) -> str:
     if not lines:
         return type(error).__name__
     line = lines[-1] if isinstance(error, RuntimeError) else lines[0]
-    return line.rpartition("): ")[2].removeprefix("sitk::ERROR: ").rstrip(".")[:200]
+    if line.startswith(("Reason:", '"')):
+        return "ITK cannot make sense of it"
+    return re.sub(r"^(.*\): |sitk::ERROR: |\[nrrd\] \w+: )", "", line).rstrip(".")[:200]

@@ -132,7 +132,7 @@ def _remove_abandoned(target: Path) -> None:
     """Delete the staging folders that killed runs left beside `target`."""
     with suppress(OSError):
         for sibling in target.parent.iterdir():
-            if sibling.name.startswith(f".{target.name}.partial-"):
+            if sibling.name.lstrip(".").startswith(f"{target.name}.partial-") and sibling.name.startswith("."):
                 newest = max(entry.stat().st_mtime for entry in (sibling, *sibling.rglob("*")))
                 if time.time() - newest > _ABANDONED_AFTER_SECONDS:
                     shutil.rmtree(sibling)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,8 @@ from bayesreg.io import itk, nifti
 from bayesreg.io.dicom import open_dicom
 from bayesreg.io.files import StrPath, existing_file, first_bytes, replacing, suffix_of
 from bayesreg.io.geometry import is_right_angled, regular_grid, regularise
-from bayesreg.io.stored import StoredImage
+from bayesreg.io.segments import segment_fields
+from bayesreg.io.stored import StoredImage, smallest_integer_type
 from bayesreg.spatial import Grid, LabelMap, Volume
 
 NIFTI_SUFFIXES = (".nii", ".nii.gz")
@@ -44,7 +46,7 @@ def read_grid(path: StrPath) -> Grid:
 
 
 def write_image(volume: Volume, path: StrPath) -> None:
-    """Write a scan, mask or label map as .nii.gz, .nii, .nrrd or .mha, whole or not at all."""
+    """Write a scan, mask or label map as .nii.gz, .nii, .nrrd or .mha; .seg.nrrd keeps the labels' names."""
     data = volume.data
     if data.dtype == bool:
         data = data.astype(np.uint8)
@@ -52,11 +54,13 @@ def write_image(volume: Volume, path: StrPath) -> None:
         data = data.astype(smallest_integer_type(int(data.min()), int(data.max())), copy=False)
     elif data.dtype == np.float16:
         data = data.astype(np.float32)
-    write_array(data.astype(data.dtype.newbyteorder("="), copy=False), volume.grid, path)
+    as_segments = str(path).lower().endswith(".seg.nrrd")
+    fields = segment_fields(volume) if as_segments and isinstance(volume, LabelMap) else {}
+    write_array(data.astype(data.dtype.newbyteorder("="), copy=False), volume.grid, path, fields)
 
 
-def write_array(data: np.ndarray, grid: Grid, path: StrPath) -> None:
-    """Write values (i, j, k) or LPS vectors (i, j, k, 3)."""
+def write_array(data: np.ndarray, grid: Grid, path: StrPath, fields: Mapping[str, str]) -> None:
+    """Write values (i, j, k) or LPS vectors (i, j, k, 3), with `fields` in an NRRD header."""
     suffix = suffix_of(path)
     if suffix not in WRITABLE_SUFFIXES:
         raise OutputError(f"{path} is not a name for an image. End it with one of {', '.join(WRITABLE_SUFFIXES)}.")
@@ -64,7 +68,7 @@ def write_array(data: np.ndarray, grid: Grid, path: StrPath) -> None:
         if suffix in NIFTI_SUFFIXES:
             nifti.write_nifti(data, grid, temporary, right_angled=is_right_angled(grid))
         else:
-            itk.write_itk_image(data, grid, temporary)
+            itk.write_itk_image(data, grid, temporary, fields)
 
 
 def open_image(path: StrPath, series: str | int | None = None) -> StoredImage:
@@ -107,13 +111,6 @@ def background_of(data: np.ndarray) -> float:
     """The value of empty space: the lowest where much of the image is negative, as air is in CT, or else 0."""
     sample = data.ravel(order="K")[:: max(1, data.size // 200_000) | 1]
     return float(sample.min()) if np.mean(sample < 0) > 0.05 else 0.0
-
-
-def smallest_integer_type(lowest: int, highest: int) -> type[np.integer]:
-    for candidate in (np.uint8, np.int16, np.int32):
-        if np.iinfo(candidate).min <= lowest and highest <= np.iinfo(candidate).max:
-            return candidate
-    return np.int64
 
 
 def _fill_undefined(stored: StoredImage, data: np.ndarray) -> None:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import re
+import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -84,17 +86,50 @@ def open_nrrd(path: Path) -> StoredImage:
 
 
 def open_metaimage(path: Path) -> StoredImage:
-    return _open(path, "MetaImageIO")
+    stored = _open(path, "MetaImageIO")
+    read = stored.load
+
+    def load() -> np.ndarray:
+        _check_compressed_voxels(path)
+        return read()
+
+    stored.load = load
+    return stored
+
+
+def _check_compressed_voxels(path: Path) -> None:
+    """ITK returns whatever it has when a MetaImage's compressed voxels are corrupt."""
+    start = first_bytes(path, _HEADER_BYTES)
+    last_line = re.search(rb"^ElementDataFile\s*=\s*(.*?)\s*?\n", start, re.MULTILINE)
+    if not last_line or not re.search(rb"^CompressedData\s*=\s*[Tt1]", start[: last_line.end()], re.MULTILINE):
+        return
+    local = last_line[1].upper() == b"LOCAL"
+    source = path if local else path.parent / last_line[1].decode(errors="replace")
+    if not source.is_file():
+        return  # A list or pattern of files, or a missing file, which ITK reports.
+    inflater = zlib.decompressobj(wbits=47)
+    with open(source, "rb") as stream:
+        stream.seek(last_line.end() if local else 0)
+        try:
+            while not inflater.eof and (chunk := stream.read(_HEADER_BYTES)):
+                inflater.decompress(chunk)
+        except zlib.error as error:
+            raise damaged(path, error) from error
+    if not inflater.eof:
+        raise damaged(path, "its compressed voxels end early")
 
 
 def _open(path: Path, image_io: str) -> StoredImage:
     reader = header_reader(path, image_io)
     size, components = reader.GetSize(), reader.GetNumberOfComponents()
+    fields = {key: reader.GetMetaData(key) for key in reader.GetMetaDataKeys() if key.startswith("Segment")}
     content: Content = "values"
     if reader.GetPixelID() in (sitk.sitkComplexFloat32, sitk.sitkComplexFloat64):
         content = "complex"
     elif components == 3 and reader.GetPixelID() in (sitk.sitkVectorFloat32, sitk.sitkVectorFloat64):
         content = "lps vectors"
+    elif components in (3, 4) and reader.GetPixelID() == sitk.sitkVectorUInt8 and not fields:
+        content = "colour"
     return StoredImage(
         path,
         (*size, 1, 1)[:3],
@@ -102,16 +137,19 @@ def _open(path: Path, image_io: str) -> StoredImage:
         lambda: read_voxels(reader),
         components * math.prod(size[3:]),
         content,
-        {key: reader.GetMetaData(key) for key in reader.GetMetaDataKeys() if key.startswith("Segment")},
+        fields,
     )
 
 
-def write_itk_image(data: np.ndarray, grid: Grid, path: Path) -> None:
+def write_itk_image(data: np.ndarray, grid: Grid, path: Path, fields: Mapping[str, str]) -> None:
     """Write an NRRD or MetaImage file. ITK can overlook a full disk, so the file is read back."""
+    image = to_itk(data, grid)
+    for key, value in fields.items():
+        image.SetMetaData(key, value)
     try:
-        sitk.WriteImage(to_itk(data, grid), str(path), useCompression=data.dtype.kind != "f", compressionLevel=1)
+        sitk.WriteImage(image, str(path), useCompression=data.dtype.kind != "f", compressionLevel=1)
         written = from_itk(sitk.ReadImage(str(path)))
     except RuntimeError as error:
-        raise write_failure(error) from error
+        raise write_failure() from error
     if not np.array_equal(written.reshape(data.shape), data, equal_nan=data.dtype.kind == "f"):
-        raise write_failure("it does not read back as written")
+        raise write_failure()

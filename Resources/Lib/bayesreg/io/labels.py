@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
 
 import numpy as np
 
 from bayesreg.errors import InputError
-from bayesreg.io.files import StrPath, damaged
+from bayesreg.io.files import StrPath
 from bayesreg.io.geometry import regularise
-from bayesreg.io.images import open_image, require_one_channel, smallest_integer_type
-from bayesreg.io.stored import StoredImage
+from bayesreg.io.images import open_image, require_one_channel
+from bayesreg.io.segments import Colours, flatten_segments, is_segmentation
+from bayesreg.io.stored import StoredImage, smallest_integer_type
 from bayesreg.io.tables import read_table
 from bayesreg.limits import MAX_LABEL_VALUE, MAX_LABELS
 from bayesreg.spatial import LabelMap, Volume
-
-Colours = dict[int, tuple[float, float, float]]
 
 _NAME_ALIASES = {
     **dict.fromkeys(("labelvalue", "label_value", "value", "index", "id"), "label"),
@@ -35,8 +33,8 @@ def read_labels(path: StrPath, *, names: StrPath | Mapping[int, str] | None = No
     stored = open_image(path)
     known: dict[int, str] = {}
     colours: Colours = {}
-    if _is_segmentation(stored):
-        data, known, colours = _flatten_segments(stored)
+    if is_segmentation(stored):
+        data, known, colours = flatten_segments(stored)
     else:
         require_one_channel(stored)
         data = _as_labels(stored, stored.load()[..., 0])
@@ -51,7 +49,7 @@ def read_labels(path: StrPath, *, names: StrPath | Mapping[int, str] | None = No
 def read_mask(path: StrPath) -> Volume:
     """Read a mask: true in every label or segment, or where a probability is at least a half."""
     stored = open_image(path)
-    if not _is_segmentation(stored):
+    if not is_segmentation(stored):
         require_one_channel(stored)
     data = stored.load()
     if data.dtype.kind == "f":
@@ -59,7 +57,7 @@ def read_mask(path: StrPath) -> Volume:
         if data.max() <= 1 + _ROUNDING and not np.isin(data, (0, 1)).all():
             stored.warn("holds values between 0 and 1. Those of at least 0.5 were taken as inside the mask.")
             data = data >= 0.5
-    mask = (data > 0).any(axis=-1)
+    mask = np.asarray((data > 0).any(axis=-1))
     if not mask.any():
         raise InputError(f"{stored.path} is an empty mask: no voxel is inside it. Check that it is the right file.")
     sample = data[::2, ::2, :, 0]
@@ -113,53 +111,6 @@ def _varies_like_a_scan(data: np.ndarray, values: np.ndarray) -> bool:
         seen = np.bincount(lines.ravel(), minlength=len(values))
         agreement = np.maximum(agreement, np.where(seen > 0, same / np.maximum(seen, 1), -1))
     return bool(np.median(agreement) < _MIN_NEIGHBOUR_AGREEMENT)
-
-
-def _is_segmentation(stored: StoredImage) -> bool:
-    return "Segment0_ID" in stored.fields or "Segment0_Name" in stored.fields
-
-
-def _flatten_segments(stored: StoredImage) -> tuple[np.ndarray, dict[int, str], Colours]:
-    """One label a voxel. Where segments overlap the smaller wins, so that a lesion inside an organ survives."""
-    layers = stored.load()
-    if layers.dtype.kind == "f":
-        raise InputError(f"{stored.path} is a fractional segmentation. Save it from Slicer as a binary labelmap.")
-    numbers = sorted({int(match[1]) for key in stored.fields if (match := re.match(r"Segment(\d+)_", key))})
-    if len(numbers) > MAX_LABELS:
-        raise InputError(f"{stored.path} has more than the limit of {MAX_LABELS:,} segments. Merge some.")
-    try:
-        # Before Slicer 4.11 every segment had a layer of its own.
-        places = [
-            (int(stored.fields.get(f"Segment{n}_Layer", n)), int(stored.fields.get(f"Segment{n}_LabelValue", 1)))
-            for n in numbers
-        ]
-        sizes = [dict(zip(*np.unique(layer[layer != 0], return_counts=True), strict=True)) for layer in layers.T]
-        voxels = [int(sizes[layer].get(value, 0)) for layer, value in places]
-    except (ValueError, IndexError) as error:
-        raise damaged(stored.path, "its segments do not match its layers") from error
-
-    names: dict[int, str] = {}
-    colours: Colours = {}
-    spare = max(value for _, value in places)
-    for number, (_, label) in zip(numbers, places, strict=True):
-        name = stored.fields.get(f"Segment{number}_Name", f"Segment {number + 1}")
-        if label in names or label < 1:
-            label = spare = max(spare, 0) + 1
-        names[label] = name.encode(errors="surrogateescape").decode(errors="replace")
-        if len(rgb := re.findall(r"\d*\.?\d+(?:e-?\d+)?", stored.fields.get(f"Segment{number}_Color", ""))) == 3:
-            colours[label] = (float(rgb[0]), float(rgb[1]), float(rgb[2]))
-
-    labels = list(names)
-    data = np.zeros(stored.shape, smallest_integer_type(0, max(labels)), order="F")
-    for index in np.argsort(voxels, kind="stable")[::-1]:
-        layer, value = places[index]
-        data[layers[..., layer] == value] = labels[index]
-    if [value for _, value in places] != labels:
-        moved = [f"{names[new]} is {new}" for new, (_, old) in zip(labels, places, strict=True) if new != old]
-        stored.warn(f"uses one label value for several segments, so some were renumbered: {', '.join(moved[:8])}.")
-    if (shared := sum(voxels) - np.count_nonzero(data)) > 0:
-        stored.warn(f"has segments that overlap in {shared:,} voxels. Each of these went to the smaller segment.")
-    return data, names, colours
 
 
 def _read_names(path: StrPath, warnings: list[str]) -> dict[int, str]:

@@ -57,7 +57,7 @@ def write_points(points: Points, path: StrPath) -> None:
     """Write .mrk.json or .fcsv (LPS, as Slicer does), or .csv (RAS, with any covariances)."""
     suffix = suffix_of(path)
     if suffix == ".csv":
-        write_table([_table_row(points, n) for n in range(len(points))], path, columns=("name", "r", "a", "s"))
+        write_table([_table_row(points, n) for n in range(len(points))], path, columns=("label", "r", "a", "s"))
         return
     if suffix not in (".mrk.json", ".json", ".fcsv"):
         raise OutputError(f"{path} is not a name for points. End it with .mrk.json, .fcsv or .csv.")
@@ -88,11 +88,11 @@ def _parse_markups(path: Path, text: str) -> _Named:
 
 def _parse_fcsv(path: Path, text: str) -> _Named:
     header = {key.lower(): value for key, value in re.findall(r'^"?#\s*(\w+)\s*=\s*(.*?)[",\s]*$', text, re.MULTILINE)}
-    # Files from before Slicer 4.11 number the system, or leave it out and are RAS.
-    system = header.get("coordinatesystem", "RAS").upper()
+    # Files from before Slicer 4.11 number the system, and those of Slicer 3 are RAS without saying so.
+    system = header.get("coordinatesystem", "RAS" if "columns" in header else "").upper()
     system = {"0": "RAS", "1": "LPS"}.get(system, system)
     if system not in _TO_RAS:
-        raise InputError(f"{path} has the coordinate system {system!r}. Save it from Slicer in LPS or RAS.")
+        raise InputError(f"{path} names no known coordinate system. Begin it with `# CoordinateSystem = LPS` or RAS.")
     columns = [name.strip().lower() for name in header.get("columns", _FCSV_COLUMNS).split(",")]
     named: _Named = []
     reader = csv.reader(io.StringIO(text))
@@ -100,13 +100,15 @@ def _parse_fcsv(path: Path, text: str) -> _Named:
         for cells in reader:
             if any(cell.strip() for cell in cells) and not cells[0].lstrip().startswith("#"):
                 row = dict(zip(columns, cells, strict=False))
+                if "label" in columns and "label" not in row:
+                    raise ValueError("the line is cut short")
                 # After its named columns Slicer writes the position's status, 2 for a placed point.
                 if cells[len(columns) : len(columns) + 1] not in (["0"], ["1"], ["3"]):
                     position = _position([row[axis] for axis in "xyz"])
                     named.append((row.get("label", "").strip(), position * _TO_RAS[system]))
     except (KeyError, ValueError, csv.Error) as error:
         raise InputError(
-            f"{path}, line {reader.line_num}: x, y and z are not three numbers between commas. "
+            f"{path}, line {reader.line_num}: it is cut short, or x, y and z are not numbers between commas. "
             "Mend the line, or save the points again from Slicer."
         ) from error
     return named
@@ -144,7 +146,7 @@ def _position(values: list[str]) -> np.ndarray:
 
 
 def _table_row(points: Points, index: int) -> dict[str, object]:
-    row: dict[str, object] = {"name": points.names[index], **dict(zip("ras", points.positions[index], strict=True))}
+    row: dict[str, object] = {"label": points.names[index], **dict(zip("ras", points.positions[index], strict=True))}
     if points.covariances is not None:
         row["error_mm"] = np.sqrt(np.trace(points.covariances[index]))
         row.update({column: points.covariances[index][entry] for column, entry in _COVARIANCES.items()})

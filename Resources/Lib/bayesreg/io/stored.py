@@ -55,3 +55,10 @@ class StoredImage:
         self.affine = np.diag([millimetres] * 3 + [1.0]) @ self.affine
         spacing = " x ".join(f"{size:.4g}" for size in self.grid.spacing)
         self.warn(f"gives its lengths in {unit}, which makes its voxels {spacing} mm. Results are in mm.")
+
+
+def smallest_integer_type(lowest: int, highest: int) -> type[np.integer]:
+    for candidate in (np.uint8, np.int16, np.int32):
+        if np.iinfo(candidate).min <= lowest and highest <= np.iinfo(candidate).max:
+            return candidate
+    return np.int64

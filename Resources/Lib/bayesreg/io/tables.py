@@ -19,8 +19,8 @@ from bayesreg.io.text import read_text
 _DELIMITERS = ",;\t|"
 _MAX_TITLE_ROWS = 30
 # A formula may also start after a separator that another locale's spreadsheet splits at.
-_FORMULA_START = re.compile(r"(^|[;\t\n\r])(?='*\s*[=+\-@])")
-_GUARDED_FORMULA = re.compile(r"(^|[;\t\n\r])'(?='*\s*[=+\-@])")
+_FORMULA_START = re.compile(r"(^|[;\t\n\r])(?='* *[=+\-@])")
+_GUARDED_FORMULA = re.compile(r"(^|[;\t\n\r])'(?='* *[=+\-@])")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 

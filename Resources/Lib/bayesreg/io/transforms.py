@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from pathlib import Path
 from typing import Any
 
@@ -10,44 +9,22 @@ import numpy as np
 import SimpleITK as sitk
 
 from bayesreg.errors import InputError, OutputError
-from bayesreg.io.files import (
-    StrPath,
-    damaged,
-    existing_file,
-    first_bytes,
-    named_for_itk,
-    replacing,
-    suffix_of,
-    write_failure,
-)
+from bayesreg.io.files import StrPath, existing_file, suffix_of
 from bayesreg.io.images import WRITABLE_SUFFIXES, open_image, write_array
 from bayesreg.io.itk import affine_of, from_itk, to_itk
 from bayesreg.io.stored import FLIP_LPS
+from bayesreg.io.transform_files import ITK_SUFFIXES, read_itk_transform, write_itk_transform
 from bayesreg.spatial import AffineTransform, CompositeTransform, DisplacementField, Grid, SplineField, Transform
 
-_HDF5_SUFFIXES = (".h5", ".hdf5")
-_ITK_SUFFIXES = (*_HDF5_SUFFIXES, ".tfm", ".txt", ".mat")
 _FLIP_VECTORS = np.diag(FLIP_LPS)[:3].astype(np.float32)
-# The HDF5 library inside ITK is built without thread safety.
-_ITK_FILES = threading.Lock()
 
 
 def read_transform(path: StrPath) -> Transform:
     """Read an ITK .h5, .tfm, .txt or .mat file, or a displacement field saved as an image."""
     path = existing_file(path)
-    if suffix_of(path) not in _ITK_SUFFIXES:
+    if suffix_of(path) not in ITK_SUFFIXES:
         return _read_field(path)
-    _check_start(path)
-    try:
-        with named_for_itk(path) as name, _ITK_FILES:
-            transform = sitk.ReadTransform(name)
-    except RuntimeError as error:
-        if "Inverse" in str(error) or "KernelTransform" in str(error):
-            raise InputError(
-                f"{path} holds an inverted or thin-plate transform that only Slicer reads. In Slicer's Transforms "
-                "module, convert it to a grid transform and save that."
-            ) from error
-        raise damaged(path, error) from error
+    transform = read_itk_transform(path)
     if transform.GetDimension() != 3:
         raise InputError(f"{path} is a {transform.GetDimension()}D transform. Give a 3D one.")
     steps = _from_itk(transform, path)
@@ -58,20 +35,13 @@ def write_transform(transform: Transform, path: StrPath) -> None:
     """Write any transform as .h5 or .tfm, an affine one also as .mat, a displacement field also as an image."""
     suffix = suffix_of(path)
     if isinstance(transform, DisplacementField) and suffix in WRITABLE_SUFFIXES:
-        write_array(transform.vectors * _FLIP_VECTORS, transform.grid, path)
+        write_array(transform.vectors * _FLIP_VECTORS, transform.grid, path, {})
         return
-    if suffix not in _ITK_SUFFIXES or (suffix == ".mat" and not isinstance(transform, AffineTransform)):
+    if suffix not in ITK_SUFFIXES or (suffix == ".mat" and not isinstance(transform, AffineTransform)):
         raise OutputError(f"{path} cannot hold a {type(transform).__name__}. End the name with .h5, which holds any.")
-    converted = _to_itk(transform)
-    with replacing(path) as temporary, _ITK_FILES:
-        try:
-            sitk.WriteTransform(converted, str(temporary))
-            _check_start(temporary)
-            if suffix not in _HDF5_SUFFIXES:
-                # These writers overlook a full disk.
-                sitk.ReadTransform(str(temporary))
-        except (RuntimeError, InputError) as error:
-            raise write_failure("ITK stopped before the end") from error
+    steps = transform.steps if isinstance(transform, CompositeTransform) else (transform,)
+    numbers = sum(step.vectors.size for step in steps if isinstance(step, DisplacementField | SplineField))
+    write_itk_transform(_to_itk(transform), path, numbers)
 
 
 def _to_itk(transform: Transform) -> sitk.Transform:
@@ -125,23 +95,6 @@ def _read_field(path: Path) -> DisplacementField:
         )
     vectors = _finite(stored.load(), path)
     return DisplacementField(vectors * _FLIP_VECTORS if stored.content == "lps vectors" else vectors, stored.grid)
-
-
-def _check_start(path: Path) -> None:
-    """Name the mistakes that ITK answers with pages of diagnostics."""
-    start = first_bytes(path, 4096)
-    if suffix_of(path) in _HDF5_SUFFIXES:
-        if not start.startswith(b"\x89HDF") or len(start) < 52:
-            raise damaged(path, "no HDF5 header")
-        # The superblock records the file's length, at a place that depends on its version.
-        place = {0: 40, 1: 44}.get(start[8], 28)
-        if int.from_bytes(start[place : place + 8], "little") > path.stat().st_size:
-            raise damaged(path, "it is shorter than its header says")
-    elif b"Transform" not in start:
-        raise InputError(
-            f"{path} is not an ITK transform. A bare matrix, as FSL, SPM and greedy write, does not say which "
-            "coordinates it is in: convert it, for example with `c3d_affine_tool ... -oitk out.tfm`."
-        )
 
 
 def _grid_of(image: sitk.Image) -> Grid:
