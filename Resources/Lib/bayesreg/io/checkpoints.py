@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import json
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +13,8 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from bayesreg.errors import InputError, OutputError
+from bayesreg.errors import InputError
+from bayesreg.io.files import replacing
 
 if TYPE_CHECKING:
     import torch
@@ -64,19 +64,8 @@ def write_checkpoint(
         "sha256": _digest(arrays),
         "metadata": dict(metadata),
     }
-    content = safetensors.numpy.save(arrays, {_HEADER_KEY: json.dumps(header)})
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        partial.unlink(missing_ok=True)
-        raise OutputError(
-            f"Cannot write {path}: {error.strerror}. Check the folder's free space and permissions."
-        ) from error
+    with replacing(path) as temporary:
+        temporary.write_bytes(safetensors.numpy.save(arrays, {_HEADER_KEY: json.dumps(header)}))
 
 
 def read_checkpoint(name_or_path: str | Path, *, kind: str) -> Checkpoint:

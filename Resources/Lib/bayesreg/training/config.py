@@ -53,13 +53,18 @@ def read_config(path: str | Path, schema: type[Config], overrides: Sequence[str]
         raise ConfigError(f"{path}: {error}") from error
 
 
-def as_plain(config: Any) -> Any:
-    """A configuration as dictionaries, lists and scalars, as JSON would return it."""
+def as_plain(config: Any, *, paths: bool = True) -> Any:
+    """A configuration as dictionaries, lists and scalars, as JSON would return it.
+
+    With `paths=False` they become None, for files that are passed on.
+    """
     if dataclasses.is_dataclass(config):
-        return {f.name: as_plain(getattr(config, f.name)) for f in dataclasses.fields(config)}
+        return {f.name: as_plain(getattr(config, f.name), paths=paths) for f in dataclasses.fields(config)}
     if isinstance(config, (tuple, list)):
-        return [as_plain(item) for item in config]
-    return config.as_posix() if isinstance(config, Path) else config
+        return [as_plain(item, paths=paths) for item in config]
+    if isinstance(config, Path):
+        return config.as_posix() if paths else None
+    return config
 
 
 def require_at_least(minimum: float, settings: object, *names: str, strictly: bool = False) -> None:

@@ -23,8 +23,6 @@ from bayesreg.training.config import as_plain
 from bayesreg.training.settings import TrainingSettings
 from bayesreg.training.state import restore_state, save_state
 
-CHECKPOINT_FILE = "model.safetensors"
-STATE_FILE = "state.safetensors"
 _RANK_TIMEOUT = timedelta(hours=4)  # the other ranks wait while the first prepares the data or validates
 
 
@@ -89,7 +87,7 @@ def train(
     wrapped = accelerator.prepare_model(task.model.to(accelerator.device))
     parameters = [parameter for parameter in task.model.parameters() if parameter.requires_grad]
     optimiser = settings.build_optimiser(parameters)
-    state_path, checkpoint_path = settings.output / STATE_FILE, settings.output / CHECKPOINT_FILE
+    state_path, checkpoint_path = settings.state, settings.checkpoint
     done = 0
     if state_path.exists():
         done = restore_state(state_path, task.model, optimiser, as_plain(recipe))
@@ -104,7 +102,10 @@ def train(
             rng = np.random.default_rng([settings.seed, step, accelerator.process_index])
             torch.manual_seed(int(rng.integers(2**62)))
             task.model.train()
-            loss, terms = task.loss(forward, step - 1, rng)
+            try:
+                loss, terms = task.loss(forward, step - 1, rng)
+            except (FloatingPointError, torch.linalg.LinAlgError) as error:
+                raise _not_finite(step, checkpoint_path) from error
             optimiser.zero_grad()
             accelerator.backward(loss)
             norm = torch.nn.utils.clip_grad_norm_(parameters, settings.max_gradient_norm or math.inf)

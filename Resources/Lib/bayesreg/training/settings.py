@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -44,6 +45,16 @@ class TrainingSettings:
         if not all(0 <= beta < 1 for beta in self.betas):
             raise ValueError(f"'betas' must lie from 0 to below 1, not {list(self.betas)}.")
 
+    @property
+    def checkpoint(self) -> Path:
+        """The trained model, as users load it."""
+        return self.output / "model.safetensors"
+
+    @property
+    def state(self) -> Path:
+        """What a run resumes from."""
+        return self.output / "state.safetensors"
+
     def learning_rate_at(self, step: int) -> float:
         """A linear warm-up, half a cosine down to the final rate, and then that rate."""
         phase = min(step / (self.decay_steps or self.steps), 1.0)
@@ -58,6 +69,7 @@ class TrainingSettings:
 
         # Compiling needs a C++ toolchain and takes minutes, to save milliseconds a step.
         heavyball.utils.compile_mode = None
+        warnings.filterwarnings("ignore", "Learning rate changed between steps")  # as the schedule intends
         soap = heavyball.SOAP(
             parameters,
             lr=self.learning_rate,

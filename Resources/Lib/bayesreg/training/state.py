@@ -13,7 +13,10 @@ from bayesreg.io.checkpoints import CheckpointError, read_checkpoint, write_chec
 _KIND = "training-state"
 _CONTAINERS: dict[str, Any] = {"list": list, "tuple": tuple, "set": set}
 # These say where and how long a run goes, not what it learns, so a resumed run may change them.
-_FREE_KEYS = frozenset(f"training.{key}" for key in ("output", "steps", "device", "save_every", "validate_every"))
+_FREE_KEYS = {
+    "data.cache",
+    *(f"training.{key}" for key in ("output", "steps", "device", "save_every", "validate_every")),
+}
 
 
 def save_state(path: Path, model: torch.nn.Module, optimiser: torch.optim.Optimizer, step: int, recipe: Any) -> None:

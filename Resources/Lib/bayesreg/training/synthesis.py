@@ -96,7 +96,7 @@ def synthesise(
     if not settings.skull_stripped:
         return image
     # Skull strippers differ in how much fluid they leave around the brain.
-    nearness = blur(brain_mask(labels).float(), [rng.uniform(1.0, 2.5) / spacing_mm] * 3)
+    nearness = blur(brain_mask(labels).float(), [rng.uniform(1.5, 3.5) / spacing_mm] * 3)
     return image * ((nearness > rng.uniform(0.15, 0.55)) | brain_mask(labels))
 
 

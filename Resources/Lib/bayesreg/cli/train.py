@@ -1,0 +1,76 @@
+"""`bayesreg train`."""
+
+from __future__ import annotations
+
+import os
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from bayesreg.errors import SettingsError
+
+if TYPE_CHECKING:
+    from bayesreg.training.loop import StepReport
+
+Config = Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="See docs/training.md and Resources/Training.")]
+Overrides = Annotated[
+    list[str] | None, typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Override a key; may be repeated.")
+]
+_LOGGED_LINES = 50  # where there is no terminal for the bar
+
+train = typer.Typer(no_args_is_help=True, help="Train a network. Run the same command again to resume.")
+
+
+@train.command()
+def sir(config: Config, overrides: Overrides = None) -> None:
+    """Train the network that predicts Structured SIR's proposal."""
+    _require_training_packages()
+    from bayesreg.training.sir_recipe import SirRecipe
+    from bayesreg.training.sir_task import SirTask
+
+    _run(config, overrides or [], SirRecipe, SirTask)
+
+
+@train.command()
+def group(config: Config, overrides: Overrides = None) -> None:
+    """Train the groupwise registration network."""
+    _require_training_packages()
+    from bayesreg.training.group_task import GroupRecipe, GroupTask
+
+    _run(config, overrides or [], GroupRecipe, GroupTask)
+
+
+def _require_training_packages() -> None:
+    if missing := [name for name in ("accelerate", "heavyball", "tensorboard") if find_spec(name) is None]:
+        raise SettingsError(
+            f'Training needs {", ".join(missing)}. In the project\'s folder run: pip install ".[train]"'
+        )
+
+
+def _run(config: Path, overrides: list[str], schema: type[Any], task: Any) -> None:
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+    from bayesreg.training import loop
+    from bayesreg.training.config import read_config
+
+    recipe = read_config(config, schema, overrides)
+    speaks = os.environ.get("RANK", "0") == "0"
+    console = Console(markup=False, highlight=False, soft_wrap=True, quiet=not speaks)
+    resuming = recipe.training.state.exists()
+    console.print(f"{'Resuming' if resuming else 'Starting'} the run in {recipe.training.output}")
+    columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+    with Progress(*columns, console=console, transient=True, disable=not (speaks and console.is_terminal)) as bar:
+        line = bar.add_task("Preparing the data", total=recipe.training.steps)
+
+        def show(report: StepReport) -> None:
+            loss = f"loss {report.terms['loss']:.4f}"
+            bar.update(line, description=loss, completed=report.step)
+            if report.validation or (bar.disable and report.step % max(1, report.steps // _LOGGED_LINES) == 0):
+                scores = "".join(f", validation {name} {value:.4f}" for name, value in report.validation.items())
+                console.print(f"Step {report.step}/{report.steps}: {loss}{scores}")
+
+        checkpoint = loop.train(recipe, task, show)
+    console.print(f"The trained model is {checkpoint}")

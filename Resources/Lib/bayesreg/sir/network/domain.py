@@ -1,0 +1,60 @@
+"""Preparing a network's inputs, and telling whether they resemble what it was trained on."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+from scipy import ndimage
+from torch import Tensor
+
+INTENSITY_PERCENTILE = 99.0
+_FOREGROUND_LEVEL = 0.05  # of that percentile
+_COARSE_STEP = 3
+_MARGIN = 0.2  # real scans vary more than a few training pairs show
+
+# What each figure's being too low, or too high, says about a scan.
+_MEANINGS = {
+    "volume_ml": ("covers less tissue than", "covers more tissue (is it skull-stripped?) than"),
+    "median": ("has another contrast or anatomy than",) * 2,
+    "core_to_rim": ("has another contrast or anatomy than",) * 2,
+}
+
+
+def normalise(image: Tensor, percentile: float = INTENSITY_PERCENTILE) -> Tensor:
+    """An image whose background is 0, scaled so that this percentile of the rest is 1."""
+    sample = image[::2, ::2, ::2].detach().cpu().numpy()
+    tissue = sample[sample > _FOREGROUND_LEVEL * np.percentile(sample, 99.9)]
+    return image / float(np.percentile(tissue, percentile)) if tissue.size else image
+
+
+def describe(image: Tensor, spacing_mm: float) -> dict[str, float]:
+    """The foreground's volume, its median brightness, and how bright its inner half is beside its outer quarter."""
+    coarse = normalise(image)[::_COARSE_STEP, ::_COARSE_STEP, ::_COARSE_STEP].cpu().numpy()
+    foreground = ndimage.binary_fill_holes(coarse > _FOREGROUND_LEVEL)
+    if not foreground.any():
+        return dict.fromkeys(_MEANINGS, 0.0)
+    depths = ndimage.distance_transform_edt(np.pad(foreground, 1))[1:-1, 1:-1, 1:-1][foreground]
+    values = coarse[foreground]
+    rim, core = np.percentile(depths, (25, 50))
+    return {
+        "volume_ml": values.size * (_COARSE_STEP * spacing_mm) ** 3 / 1000,
+        "median": float(np.median(values)),
+        "core_to_rim": float(np.median(values[depths >= core]) / max(np.median(values[depths <= rim]), 1e-6)),
+    }
+
+
+def usual_ranges(images: Iterable[Tensor], spacing_mm: float) -> dict[str, list[float]]:
+    """The range of each figure of `describe` that counts as like these images."""
+    figures = [describe(image, spacing_mm) for image in images]
+    columns = {name: [row[name] for row in figures] for name in _MEANINGS}
+    return {name: [min(values) * (1 - _MARGIN), max(values) * (1 + _MARGIN)] for name, values in columns.items()}
+
+
+def difference_from(ranges: Mapping[str, Sequence[float]], image: Tensor, spacing_mm: float) -> str | None:
+    """How the image differs, as the words between 'the scan' and 'the training scans'; None if it does not."""
+    for name, value in describe(image, spacing_mm).items():
+        low, high = ranges[name]
+        if not low <= value <= high:
+            return _MEANINGS[name][value > high]
+    return None

@@ -1,0 +1,137 @@
+"""A backbone that encodes both images alike, then warps and corrects from coarse to fine."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import nn
+from torch.nn import functional
+
+from bayesreg.sir.network.backbone import (
+    Backbone,
+    BackboneOutput,
+    activate,
+    channels_last,
+    double_resolution,
+)
+
+_CUE_GROUPS = 4
+_CUE_CHANNELS = 4 * _CUE_GROUPS
+
+
+class WarpingPyramid(Backbone):
+    """`widths` and `iterations` give the channels and corrections at half resolution, a quarter...
+
+    A level's corrections share their weights. Each is handed the Demons step between the two
+    images' learned features, so the network starts out near a registration algorithm and needs
+    thousands of training steps where a U-Net needs tens of thousands.
+    """
+
+    def __init__(self, widths: Sequence[int], iterations: Sequence[int]) -> None:
+        super().__init__(2 * widths[0], 2 * widths[1], stride=2 ** len(widths), bias=True)
+        self.iterations = tuple(iterations)
+        self.encoders = nn.ModuleList(
+            nn.Sequential(nn.Conv3d(a, b, 3, stride=2, padding=1), _Residual(b))
+            for a, b in zip([1, *widths], widths, strict=False)
+        )
+        self.correctors = nn.ModuleList(_Corrector(width) for width in widths)
+        self.carry = nn.ModuleList(nn.Conv3d(coarse, fine, 1) for fine, coarse in zip(widths, widths[1:], strict=False))
+
+    def forward(self, fixed: torch.Tensor, moving: torch.Tensor) -> BackboneOutput:
+        features = channels_last(4 * torch.cat([fixed, moving]) - 2)
+        levels = []
+        for encoder in self.encoders:
+            features = encoder(features)
+            levels.append(features)
+
+        batch = len(fixed)
+        state = torch.zeros_like(features[:batch])
+        field = fixed.new_zeros(batch, 3, *features.shape[2:])  # in nodes of the current level
+        drafts: list[torch.Tensor] = []
+        outputs = []
+        for level in reversed(range(len(levels))):
+            if level < len(levels) - 1:
+                if self.training:
+                    drafts.append(field)
+                    drafts = [2 * double_resolution(draft) for draft in drafts]
+                field = _smooth(2 * double_resolution(field))
+                state = double_resolution(self.carry[level](state))
+            field, state = self.correctors[level](levels[level], field, state, self.iterations[level])
+            outputs.append(torch.cat([state, levels[level][:batch]], 1))
+        return BackboneOutput(2 * field, [2 * draft for draft in drafts], outputs[-1], outputs[-2])
+
+
+class _Residual(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.convolution = nn.Conv3d(width, width, 3, padding=1)
+
+    def forward(self, features: torch.Tensor) -> torch.Tensor:
+        result: torch.Tensor = features + self.convolution(activate(features))
+        return result
+
+
+class _Corrector(nn.Module):
+    """One level's repeated correction of the field."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.describe = nn.Conv3d(width, width // 2, 1)
+        self.context = nn.Conv3d(width, width, 1)
+        self.gather = nn.Conv3d(width // 2 + _CUE_CHANNELS + 3, width, 1)
+        self.body = nn.Sequential(_Residual(width), _Residual(width), _Residual(width))
+        self.step = nn.Conv3d(width, 3, 1, bias=False)
+        nn.init.normal_(self.step.weight, std=1e-3)
+
+    def forward(
+        self, features: torch.Tensor, field: torch.Tensor, state: torch.Tensor, iterations: int
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        fixed, moving = self.describe(activate(features)).float().contiguous().chunk(2)
+        context = self.context(features[: len(field)])
+        for _ in range(iterations):
+            warped = _read_displaced(moving, field)
+            roughness = 8 * (_smooth(field) - field)
+            evidence = torch.cat([fixed - warped, _demons_cues(fixed, warped), roughness], 1)
+            state = self.body(self.gather(channels_last(evidence)) + context + state / 2)
+            step = self.step(state).float().contiguous()
+            field = step + _read_displaced(field, step)
+        return field, state
+
+
+def _demons_cues(fixed: torch.Tensor, warped: torch.Tensor) -> torch.Tensor:
+    """For each group of channels, the Demons step (3 maps) and the relative mismatch (1)."""
+
+    def per_group(product: torch.Tensor) -> torch.Tensor:
+        return product.unflatten(1, (_CUE_GROUPS, -1)).sum(2)
+
+    difference = fixed - warped
+    slopes = [(after - before) / 4 for before, after in _neighbours(fixed + warped)]
+    mismatch = per_group(difference * difference)
+    energy = mismatch + per_group(sum((s * s for s in slopes[1:]), slopes[0] * slopes[0])) + 1e-2
+    gain = 4 / energy
+    steps = [per_group(difference * slope) * gain for slope in slopes]
+    return torch.cat([*steps, mismatch / energy], 1)
+
+
+def _neighbours(maps: torch.Tensor) -> list[tuple[torch.Tensor, torch.Tensor]]:
+    """Along each axis, the values one node before and one node after; edges repeat."""
+    padded = functional.pad(maps, (1,) * 6, mode="replicate")
+    inner = slice(1, -1)
+    return [
+        (padded[..., :-2, inner, inner], padded[..., 2:, inner, inner]),
+        (padded[..., inner, :-2, inner], padded[..., inner, 2:, inner]),
+        (padded[..., inner, inner, :-2], padded[..., inner, inner, 2:]),
+    ]
+
+
+def _smooth(field: torch.Tensor) -> torch.Tensor:
+    return sum((before + after for before, after in _neighbours(field)), 2 * field) / 8
+
+
+def _read_displaced(maps: torch.Tensor, field: torch.Tensor) -> torch.Tensor:
+    """(B, C, ...) `maps` at each node plus its (B, 3, ...) displacement in nodes."""
+    shape = field.shape[2:]
+    nodes = torch.meshgrid(*(torch.arange(n, device=field.device) for n in shape), indexing="ij")
+    grid = [(nodes[a] + field[:, a]) * (2 / (shape[a] - 1)) - 1 for a in (2, 1, 0)]
+    return functional.grid_sample(maps, torch.stack(grid, -1), padding_mode="border", align_corners=True)

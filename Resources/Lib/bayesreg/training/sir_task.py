@@ -1,0 +1,90 @@
+"""What the training loop needs to train a proposal network."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from bayesreg.errors import InputError, SettingsError
+from bayesreg.sir.network import Model, load_model
+from bayesreg.sir.network.architecture import ProposalNetwork
+from bayesreg.sir.network.domain import usual_ranges
+from bayesreg.training.config import as_plain
+from bayesreg.training.listing import list_subjects
+from bayesreg.training.objective import Target, training_loss
+from bayesreg.training.pairs import PairSource
+from bayesreg.training.scores import field_dice, folding_percent
+from bayesreg.training.sir_recipe import SirRecipe
+from bayesreg.training.subjects import CommonSpace
+
+_DESCRIBED_PAIRS = 6
+
+
+class SirTask:
+    def __init__(self, recipe: SirRecipe, device: torch.device) -> None:
+        self.recipe = recipe
+        self.model = _initial_network(recipe)
+        files = list_subjects(recipe.data)
+        if len(files["training"]) < 2:
+            raise InputError(
+                f"{recipe.data.source} leaves {len(files['training'])} subjects for training, and 2 are needed. "
+                "Add subjects, or lower data.validation and data.test."
+            )
+        if recipe.objective.label_weight and files["training"][0].labels is None:
+            raise SettingsError("objective.label_weight needs label maps. Add them under [data], or set it to 0.")
+        space = CommonSpace(files["training"][0], recipe.data, recipe.data.cache or recipe.training.output / "prepared")
+        self._training = PairSource(space.load(files["training"]), recipe.data, recipe.synthesis, device)
+        self._validation = PairSource(space.load(files["validation"]), recipe.data, recipe.synthesis, device)
+        rng = np.random.default_rng(0)
+        pairs = (self._training.draw(rng, augment=False, whole=True) for _ in range(_DESCRIBED_PAIRS))
+        self._ranges = usual_ranges((image for pair in pairs for image in pair[:2]), recipe.data.spacing_mm)
+
+    def loss(
+        self, forward: Callable[..., Any], step: int, rng: np.random.Generator
+    ) -> tuple[torch.Tensor, dict[str, float]]:
+        objective, pair = self.recipe.objective, self._training.draw(rng)
+        prediction = forward(pair.fixed, pair.moving, objective.inference != "mean")
+        return training_loss(
+            prediction, Target(pair, objective), self.model.log_weight_spread, int(rng.integers(2**62))
+        )
+
+    def validate(self) -> dict[str, float]:
+        """The mean field's scores, on the same pairs every time."""
+        if not self._validation.subjects:
+            return {}
+        torch.manual_seed(0)
+        rng, rows = np.random.default_rng(0), []
+        for _ in range(self.recipe.data.validation_pairs):
+            pair = self._validation.draw(rng, augment=False)
+            mean = self.model(pair.fixed, pair.moving, False).mean
+            row = {"similarity": float(Target(pair, self.recipe.objective).similarity(mean))}
+            if pair.fixed_labels is not None:
+                row |= {"dice_before": field_dice(0 * mean, pair), "dice": field_dice(mean, pair)}
+            rows.append(row | {"folding_percent": folding_percent(mean, pair.fixed.shape)})
+        return {name: float(np.nanmean([row[name] for row in rows])) for name in rows[0]}
+
+    def save(self, path: Path) -> None:
+        recipe = as_plain(self.recipe, paths=False)
+        Model(self.model, self.recipe.data.spacing_mm, self._ranges, recipe).save(path)
+
+
+def _initial_network(recipe: SirRecipe) -> ProposalNetwork:
+    network = ProposalNetwork(recipe.network)
+    if recipe.start.checkpoint is not None:
+        earlier = load_model(recipe.start.checkpoint).network
+        if earlier.architecture == recipe.network:
+            network.heads.load_state_dict(earlier.heads.state_dict())
+        try:
+            network.backbone.load_state_dict(earlier.backbone.state_dict())
+        except RuntimeError as error:
+            raise SettingsError(
+                f"start.checkpoint {recipe.start.checkpoint} has a '{earlier.architecture.backbone}' backbone of "
+                f"widths {list(earlier.architecture.widths)}. Give the same under [network]."
+            ) from error
+    network.backbone.requires_grad_(not recipe.start.freeze_backbone)
+    network.heads.requires_grad_(recipe.objective.inference != "mean")
+    return network
