@@ -27,6 +27,7 @@ _TAGS = (_IMAGE_TYPE, _MODALITY, _DESCRIPTION, _SERIES_UID, _SERIES_NUMBER, _ECH
 _NOT_AN_IMAGE = re.compile(
     rb"\x02\x00\x02\x00UI..(1\.2\.840\.10008\.(1\.3\.10|5\.1\.4\.1\.1\.(9|11|66|88|104|481)(?!\d))|1\.3\.)", re.DOTALL
 )
+DICOM_SUFFIXES = (".dcm", ".dicom", ".ima")
 _SAME_PLACE_MM = 1e-3
 _CONVERT = "Convert it to NIfTI with dcm2niix or Slicer, and use one 3D volume."
 
@@ -42,6 +43,14 @@ class _Slice:
 
 def open_dicom(path: Path, series: str | int | None) -> StoredImage:
     """Open the one series in a folder, the one that `series` names, or the one that a file belongs to."""
+    return _assemble(path, _choose_stack(path, series))
+
+
+def dicom_files(path: Path) -> list[Path]:
+    return [image.path for image in _choose_stack(path, None)]
+
+
+def _choose_stack(path: Path, series: str | int | None) -> list[_Slice]:
     if path.is_dir():
         stacks = _stacks([Path(folder, name) for folder, _, names in os.walk(path) for name in names])
     else:
@@ -55,7 +64,7 @@ def open_dicom(path: Path, series: str | int | None) -> StoredImage:
         problem = f"holds {len(wanted)} DICOM series" if wanted else f"has no series {series}"
         listing = "".join(f"\n  {_describe(stack)}" for stack in wanted or stacks)
         raise InputError(f"{path} {problem}. Choose one by giving any of its files in place of the folder:{listing}")
-    return _assemble(path, wanted[0])
+    return wanted[0]
 
 
 def _stacks(paths: list[Path]) -> list[list[_Slice]]:
@@ -84,7 +93,7 @@ def _is_dicom_image(path: Path) -> bool:
         start = first_bytes(path, 512)
     except OSError as error:
         raise damaged(path, error) from error
-    marked = start[128:132] == b"DICM" or path.suffix.lower() in (".dcm", ".dicom", ".ima")
+    marked = start[128:132] == b"DICM" or path.suffix.lower() in DICOM_SUFFIXES
     return marked and not _NOT_AN_IMAGE.search(start)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayesreg.errors import InputError, OutputError
 from bayesreg.io import itk, nifti
-from bayesreg.io.dicom import open_dicom
+from bayesreg.io.dicom import DICOM_SUFFIXES, dicom_files, open_dicom
 from bayesreg.io.files import StrPath, existing_file, first_bytes, replacing, suffix_of
 from bayesreg.io.geometry import is_right_angled, regular_grid, regularise
 from bayesreg.io.segments import segment_fields
@@ -20,7 +20,7 @@ from bayesreg.spatial import Grid, LabelMap, Volume
 NIFTI_SUFFIXES = (".nii", ".nii.gz")
 WRITABLE_SUFFIXES = (*NIFTI_SUFFIXES, ".nrrd", ".mha")
 _PAIR_SUFFIXES = (".hdr", ".img", ".hdr.gz", ".img.gz")
-_DICOM_SUFFIXES = (".dcm", ".dicom", ".ima")
+_PARTS = (*_PAIR_SUFFIXES, ".raw", ".raw.gz", ".zraw")
 _FORMATS = "NIfTI (.nii, .nii.gz, .hdr/.img), .nrrd, .mha, .mgz or a DICOM folder"
 
 
@@ -75,7 +75,7 @@ def open_image(path: StrPath, series: str | int | None = None) -> StoredImage:
     """Read the header of any supported file or DICOM folder."""
     path = Path(path).expanduser()
     suffix = suffix_of(path)
-    if os.path.isdir(path) or suffix in _DICOM_SUFFIXES or first_bytes(existing_file(path), 132)[128:] == b"DICM":
+    if _is_dicom(path):
         return open_dicom(path, series)
     if series is not None:
         raise InputError(f"{path} is not DICOM, so it has no series {series}. Leave the series out.")
@@ -86,6 +86,23 @@ def open_image(path: StrPath, series: str | int | None = None) -> StoredImage:
     if suffix in (".nrrd", ".nhdr", ".mha", ".mhd"):
         return itk.open_nrrd(path) if suffix in (".nrrd", ".nhdr") else itk.open_metaimage(path)
     raise InputError(f"{path} is not in a format that bayesreg reads. Give {_FORMATS}; Slicer converts most others.")
+
+
+def files_behind(path: Path) -> list[Path]:
+    """The files whose content an input depends on: a DICOM series, both halves of a pair, or just itself."""
+    if _is_dicom(path):
+        return dicom_files(path)
+    if suffix_of(path) in (*_PAIR_SUFFIXES, ".nhdr", ".mhd"):
+        stem = path.name[: -len(suffix_of(path))]
+        parts = (path.with_name(stem + ending) for ending in _PARTS + tuple(map(str.upper, _PARTS)))
+        return sorted({path, *filter(Path.is_file, parts)})
+    return [path]
+
+
+def _is_dicom(path: Path) -> bool:
+    if os.path.isdir(path):
+        return True
+    return first_bytes(existing_file(path), 132)[128:] == b"DICM" or suffix_of(path) in DICOM_SUFFIXES
 
 
 def require_one_channel(stored: StoredImage) -> None:

@@ -21,6 +21,7 @@ from bayesreg.spatial import Points
 POINT_SUFFIXES = (".mrk.json", ".json", ".fcsv", ".csv", ".tsv")
 _TO_RAS = {"RAS": np.ones(3), "LPS": np.diag(FLIP_LPS)[:3]}
 _MM_PER_UNIT = {"mm": 1.0, "um": 1e-3, "cm": 10.0, "m": 1000.0}
+_IS_PLACED = {"defined": True, "undefined": False, "preview": False, "missing": False}
 _SCHEMA = (
     "https://raw.githubusercontent.com/slicer/slicer/master/Modules/Loadable/Markups/Resources/Schema/"
     "markups-schema-v1.0.3.json#"
@@ -77,8 +78,8 @@ def _parse_markups(path: Path, text: str) -> _Named:
             scale = _MM_PER_UNIT[unit if isinstance(unit, str) else unit[0]]
             to_ras = scale * _TO_RAS[markup.get("coordinateSystem", "LPS").upper()]
             for point in markup.get("controlPoints", []):
-                if point.get("positionStatus", "defined") == "defined":
-                    named.append((str(point.get("label", "")), _position(point["position"]) * to_ras))
+                if _IS_PLACED[point.get("positionStatus", "defined").strip().lower()]:
+                    named.append((str(point.get("label") or ""), _position(point["position"]) * to_ras))
     except KeyError as error:
         raise damaged(path, f"{error} is missing or unknown in a Slicer markups file") from error
     except (ValueError, TypeError, AttributeError, IndexError) as error:

@@ -1,0 +1,109 @@
+"""`bayesreg batch`: register every pair in a table."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import bayesreg
+from bayesreg.cli.terminal import progress_bar, show_outcome
+from bayesreg.errors import SettingsError, require_choice
+
+if TYPE_CHECKING:
+    from bayesreg.cohort.runner import Batch
+
+_REGISTER, _RIGID = "As in bayesreg register", "As in bayesreg rigid"
+
+
+def batch(
+    pairs: Annotated[Path, typer.Argument(metavar="PAIRS.csv", help="A table with the columns fixed and moving.")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to create or continue.")],
+    method: Annotated[str, typer.Option(metavar="register|rigid", help="The command to run on a pair.")] = "register",
+    report: Annotated[bool, typer.Option(help="Write report.html for the batch and for each case.")] = True,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Register finished cases again.")] = False,
+    seed: Annotated[int | None, typer.Option(help="The same for every case.")] = None,
+    preset: Annotated[str | None, typer.Option(metavar="NAME", rich_help_panel=_REGISTER)] = None,
+    checkpoint: Annotated[str | None, typer.Option(metavar="NAME|PATH|none", rich_help_panel=_REGISTER)] = None,
+    refine: Annotated[bool | None, typer.Option(rich_help_panel=_REGISTER)] = None,
+    candidates: Annotated[int | None, typer.Option(rich_help_panel=_REGISTER)] = None,
+    samples: Annotated[int | None, typer.Option(rich_help_panel=_REGISTER)] = None,
+    weighting: Annotated[str | None, typer.Option(metavar="local|global", rich_help_panel=_REGISTER)] = None,
+    device: Annotated[str | None, typer.Option(metavar="auto|cpu|cuda", rich_help_panel=_REGISTER)] = None,
+    similarity: Annotated[str | None, typer.Option(metavar="NAME", help="As in the chosen command.")] = None,
+    interpolator: Annotated[str | None, typer.Option(metavar="NAME", rich_help_panel=_RIGID)] = None,
+    search: Annotated[bool | None, typer.Option(rich_help_panel=_RIGID)] = None,
+) -> None:
+    """Register every pair in a table, and rank the cases that need a human look.
+
+    Optional columns: id, moving_labels, fixed_labels, label_names, fixed_mask, moving_mask, initial_transform and
+    points. Paths are relative to the table. Run it again to continue; under torchrun the ranks share the rows.
+    """
+    from bayesreg.cohort.methods import METHODS
+    from bayesreg.cohort.pairs import read_cases
+    from bayesreg.cohort.ranking import STATUSES
+    from bayesreg.cohort.records import BatchFolder
+    from bayesreg.cohort.runner import Batch, rank_and_count
+
+    require_choice("--method", method, tuple(METHODS))
+    rank, count = rank_and_count()
+    cases, warnings = read_cases(pairs, METHODS[method].optional_columns)
+    settings = _settings(
+        method,
+        seed=seed,
+        preset=preset,
+        checkpoint=checkpoint,
+        refine=refine,
+        candidates=candidates,
+        samples=samples,
+        weighting=weighting,
+        device=device,
+        similarity=similarity,
+        interpolator=interpolator,
+        search=search,
+    )
+    folder = BatchFolder(output.expanduser())
+    folder.claim(pairs)
+    for warning in warnings if rank == 0 else ():
+        typer.echo(f"Warning: {warning}", err=True)
+
+    job = Batch(cases, folder, method, settings, overwrite, report, warnings)
+    try:
+        _run_share(job, rank, count)
+    except KeyboardInterrupt:
+        job.update_overview()
+        raise
+    statuses = Counter(entry["status"] for entry in job.write_overview())
+    tally = ", ".join(f"{statuses[status]} {status}" for status in STATUSES if statuses[status])
+    show_outcome(folder.path, lines=[f"Cases: {tally}. They are ranked in {folder.path / 'cases.csv'}"])
+    # torchrun stops every rank as soon as one exits with an error.
+    if statuses["failed"] and count == 1:
+        raise typer.Exit(1)
+
+
+def _settings(method: str, **options: Any) -> Any:
+    """The method's settings, with its own defaults for the options that were not given."""
+    from bayesreg.cohort.methods import METHODS
+
+    kind = getattr(bayesreg, METHODS[method].settings)
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in sorted(given.keys() - {field.name for field in dataclasses.fields(kind)}):
+        raise SettingsError(f"--{name} is not an option of --method {method}. Leave it out.")
+    return kind(**given)
+
+
+def _run_share(job: Batch, rank: int, count: int) -> None:
+    share = job.share(rank, count)
+    for number, case in enumerate(share, 1):
+        if count == 1:
+            with progress_bar() as progress:
+                outcome, cause = job.run(case, progress)
+        else:
+            outcome, cause = job.run(case)
+        who = f"rank {rank}: " if count > 1 else ""
+        typer.echo(f"[{who}{number}/{len(share)}] {case.name}: {outcome}{cause and '. '}{cause}")
+        if outcome != "skipped":
+            job.update_overview()

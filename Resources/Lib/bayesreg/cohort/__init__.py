@@ -1,0 +1,1 @@
+"""Registering a table of pairs: what `bayesreg batch` does."""

@@ -1,0 +1,74 @@
+"""The pairwise methods, as a batch calls them and judges their results."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bayesreg import io
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A column of the table of cases, taken from a result's summary."""
+
+    column: str
+    keys: tuple[str, ...]
+    higher_is_worse: bool
+    resolution: float
+    """Differences between cases that are smaller than this mean nothing."""
+
+    def of(self, summary: Mapping[str, Any]) -> float | None:
+        value: Any = summary
+        for key in self.keys:
+            value = (value or {}).get(key)
+        return None if value is None else float(value)
+
+
+@dataclass(frozen=True)
+class Method:
+    """`function` and `settings` are names in `bayesreg`, so that only the chosen method is imported."""
+
+    function: str
+    settings: str
+    optional_columns: tuple[str, ...]
+    measures: tuple[Measure, ...]
+
+
+METHODS = {
+    "register": Method(
+        "register",
+        "RegistrationSettings",
+        ("moving_labels", "fixed_labels", "label_names", "fixed_mask", "moving_mask", "initial_transform", "points"),
+        (),
+    ),
+    "rigid": Method(
+        "register_rigid",
+        "RigidSettings",
+        ("initial_transform",),
+        (
+            Measure("correlation", ("correlation",), False, 0.01),
+            Measure("overlap", ("overlap",), False, 0.03),
+            Measure("error_mm", ("error_mm",), True, 0.05),
+        ),
+    ),
+}
+
+
+def read_inputs(files: Mapping[str, Path]) -> dict[str, Any]:
+    """The method's arguments, which have the columns' names."""
+    readers: dict[str, Any] = {
+        "fixed": io.read_image,
+        "moving": io.read_image,
+        "fixed_mask": io.read_mask,
+        "moving_mask": io.read_mask,
+        "initial_transform": io.read_transform,
+        "points": io.read_points,
+    }
+    return {
+        role: readers[role](path) if role in readers else io.read_labels(path, names=files.get("label_names"))
+        for role, path in files.items()
+        if role != "label_names"
+    }
