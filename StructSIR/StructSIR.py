@@ -23,7 +23,7 @@ class StructSIR(ScriptedLoadableModule):
         super().__init__(parent)
         parent.title = "StructSIR"
         parent.categories = ["Registration"]
-        parent.dependencies = ["Colors", "Markups", "Segmentations", "Sequences", "Tables", "Texts"]
+        parent.dependencies = ["Colors", "Markups", "Models", "Segmentations", "Sequences", "Tables", "Texts"]
         parent.contributors = ["The BayesianRegistration contributors"]
         parent.helpText = (
             "<p>Deforms one scan to match another, and shows how far each part of the result can be trusted.</p>"

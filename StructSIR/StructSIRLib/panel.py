@@ -22,8 +22,8 @@ _INPUTS = {
 }
 # Each view's button, and how to read it.
 _VIEWS = {
-    "before": ("beforeButton", "Grey is the fixed scan; colour is the moving scan before registration."),
-    "after": ("afterButton", "Grey is the fixed scan; colour is the registered scan. A double edge is a misfit."),
+    "before": ("beforeButton", "Blue is the fixed scan, and orange the moving scan before registration."),
+    "after": ("afterButton", "Blue is the fixed scan, and orange the registered one. Coloured fringes are misfits."),
     "labels": ("labelsButton", "The moving scan's structures, carried to the fixed scan by the samples' vote."),
     "label_entropy": ("labelEntropyButton", "Bright: the samples disagree on the label. 0.7 is an even split of two."),
     "spread": ("spreadButton", "Bright: the samples disagree on position. An error that they all share does not show."),
@@ -85,13 +85,16 @@ class StructSIRWidget(ModulePanel):
     def update_controls(self) -> None:
         ui, settings = self.ui, self.logic.settings
         ui.resultsSection.visible = bool(self.logic.result_nodes())
-        ui.resultControls.visible = ui.warningsLabel.visible = settings["result"] is not None
+        ui.resultControls.visible = settings["result"] is not None
+        self.removeObservers(self._update_slider)
         if settings["result"] is None:
+            controls.show_warnings(ui.warningsLabel, [])
             return
         result = self._result
         controls.show_warnings(ui.warningsLabel, result.warnings)
         for view, (button, _) in _VIEWS.items():
             self.disable_because(getattr(ui, button), result.why_unavailable(view))
+        ui.oracleLabel.visible = result.oracle_sample is None
         busy = "" if self.logic.job is None else BUSY
         self.disable_because(ui.drawButton, busy)
         self.disable_because(ui.oracleSampleButton, NEEDS_FIXED_LABELS if result.oracle_sample is None else busy)
@@ -101,7 +104,6 @@ class StructSIRWidget(ModulePanel):
         if self._listed != (listed := (result.node, result.get("structures"))):
             self._listed = listed
             self._list(result)
-        self.removeObservers(self._update_slider)
         if result.drawn_samples:
             self.addObserver(result.get("sample_browser"), "ModifiedEvent", self._update_slider)
         self._update_slider()
@@ -119,7 +121,7 @@ class StructSIRWidget(ModulePanel):
         self.ui.structuresTable.visible = bool(rows)
         self.ui.modeBox.clear()
         modes = enumerate(result.modes, 1)
-        self.ui.modeBox.addItems([f"Mode {number} ({mode['share']:.0%} of samples)" for number, mode in modes])
+        self.ui.modeBox.addItems([f"Mode {number} ({mode['share']:.0%})" for number, mode in modes])
         self.ui.viewLabel.text = ""
 
     def _update_slider(self, *_: object) -> None:

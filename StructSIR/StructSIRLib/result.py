@@ -104,8 +104,11 @@ class StructSIRResult(Result):
             raise SettingsError(f"Sample {number} is not among those drawn, {drawn}. Draw more samples first.")
         self.require("sample_browser").SetSelectedItemNumber(drawn.index(number))
         self._hide_overlays()
-        self._show_over_fixed(self.require("sample_volume"), opacity=0.0 if self.get("sample_labels") else 0.5)
-        display.set_visible(self.get("sample_labels"), True)
+        if self.get("sample_labels") is None:
+            self._show_over_fixed(self.require("sample_volume"))
+        else:
+            display.show_layers(self._background(), self.require("sample_volume"), opacity=0.0)
+            display.set_visible(self.get("sample_labels"), True)
 
     def jump_to_structure(self, structure: int | str) -> None:
         """Show label entropy where a structure, given by label value or name, is most uncertain."""
@@ -121,9 +124,9 @@ class StructSIRResult(Result):
     def _background(self) -> Node:
         return self.get("fixed") or self.warped
 
-    def _show_over_fixed(self, volume: Node, opacity: float = 0.5) -> None:
-        display.tint(volume, volume is not self._background())
-        display.show_layers(self._background(), volume, opacity=opacity)
+    def _show_over_fixed(self, volume: Node) -> None:
+        display.tint(volume, True)
+        display.show_layers(self.get("fixed_copy") or self._background(), volume)
 
     def _hide_overlays(self) -> None:
         """Take away what any result's earlier view put up."""

@@ -38,40 +38,57 @@ class Run:
 
     def write_inputs(self, folder: Path) -> dict[str, Any]:
         """Returns the arguments of the engine's task."""
-        files, names = self._files, {}
         self._placement = transforms.placement(self.moving)
-        for role, volume, mask in (("fixed", self.fixed, self.fixed_mask), ("moving", self.moving, self.moving_mask)):
-            files[role], names[role] = volumes.write_volume(volume, folder / f"{role}.nrrd"), volume.GetName()
+        files, warnings = self._files, []
+        for side in ("moving", "fixed"):
+            volume, outlined, mask = (getattr(self, role) for role in (side, f"{side}_labels", f"{side}_mask"))
+            files[side] = volumes.write_volume(volume, folder / f"{side}.nrrd")
             if mask is not None:
-                files[f"{role}_mask"] = labels.write_mask(mask, volume, folder / f"{role}_mask.nrrd", f"{role} mask")
-                names[f"{role}_mask"] = mask.GetName()
-        if self.moving_labels is not None:
-            self._structures = labels.structures_of(self.moving_labels, "moving labels")
-            path = folder / "moving_labels.nrrd"
-            files["moving_labels"] = labels.write_labels(self.moving_labels, self.moving, path, self._structures)
-            names["moving_labels"] = self.moving_labels.GetName()
-        if self.fixed_labels is not None:
-            matched = labels.match_structures(self.fixed_labels, self._structures, "fixed labels")
-            path = folder / "fixed_labels.nrrd"
-            files["fixed_labels"] = labels.write_labels(self.fixed_labels, self.fixed, path, matched)
-            names["fixed_labels"] = self.fixed_labels.GetName()
+                files[f"{side}_mask"] = labels.write_mask(mask, volume, folder / f"{side}_mask.nrrd", f"{side} mask")
+            if outlined is None:
+                continue
+            if side == "moving":
+                structures = self._structures = labels.structures_of(outlined, "moving labels")
+            else:
+                structures = self._match_fixed_labels(warnings)
+            files[f"{side}_labels"] = labels.write_labels(outlined, volume, folder / f"{side}_labels.nrrd", structures)
+            if labels.may_overlap(outlined):
+                warnings.append(f"Where segments of '{outlined.GetName()}' overlap, only the later one was used.")
         if (initial := self.initial_transform) is not None:
             files["initial_transform"] = transforms.write_initial_transform(initial, self.fixed, self.moving, folder)
-        structures = [[each.value, each.name, each.colour] for each in self._structures]
-        return {"files": files, "names": names, "structures": structures}
+        return {
+            "files": files,
+            "names": {role: getattr(self, role).GetName() for role in files},
+            "structures": [[each.value, each.name, each.colour] for each in self._structures],
+            "warnings": warnings,
+        }
+
+    def _match_fixed_labels(self, warnings: list[str]) -> list[Structure]:
+        if self.fixed_labels.IsA("vtkMRMLLabelMapVolumeNode") and self.moving_labels.IsA("vtkMRMLLabelMapVolumeNode"):
+            return labels.structures_of(self.fixed_labels, "fixed labels")  # their names are only a colour table's
+        matched = labels.match_structures(self.fixed_labels, self._structures, "fixed labels")
+        if not {each.name.casefold() for each in matched} & {each.name.casefold() for each in self._structures}:
+            warnings.append(
+                "No fixed structure is named like a moving one, so Dice and the Oracle pair them by label value. "
+                "If that is wrong, give matching structures the same name."
+            )
+        return matched
 
     def read_result(self, output: Path) -> StructSIRResult:
-        name = self.moving.GetName()
-        result = StructSIRResult.create("StructSIR", f"{name} to {self.fixed.GetName()}", output)
+        name, fixed_name = self.moving.GetName(), self.fixed.GetName()
+        result = StructSIRResult.create("StructSIR", f"{name} to {fixed_name}", output)
         result.link("fixed", self.fixed)
         result.add(
             "transform", transforms.read_transform(output / "transform.h5", f"{name} transform", self._placement)
         )
         warped = result.add("warped", volumes.read_volume(output / "warped.nii.gz", f"{name} registered"))
-        before = result.add("moving_before", volumes.read_volume(self._files["moving"], f"{name} before"))
-        if in_scene(self.moving):
-            display.copy_window(self.moving, warped)
-            display.copy_window(self.moving, before)
+        before = result.add("moving_before", volumes.read_volume(self._files["moving"], f"{name} for overlays"))
+        copy = result.add("fixed_copy", volumes.read_volume(self._files["fixed"], f"{fixed_name} for overlays"))
+        display.tint(before, True)
+        display.tint(copy, True, "Blue")
+        for source, target in ((self.moving, warped), (self.moving, before), (self.fixed, copy)):
+            if in_scene(source):
+                display.copy_window(source, target)
         self._read_maps(result, output)
         if self._structures:
             self._read_labels(result, output, name)

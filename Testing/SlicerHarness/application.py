@@ -28,6 +28,7 @@ _LOGICS = {
     "Transforms": "vtkSlicerTransformLogic",
     "Segmentations": "vtkSlicerSegmentationsModuleLogic",
     "Sequences": "vtkSlicerSequencesLogic",
+    "Models": "vtkSlicerModelsLogic",
     "Tables": "vtkSlicerTablesLogic",
     "Plots": "vtkSlicerPlotsLogic",
     "Markups": "vtkSlicerMarkupsLogic",
@@ -51,6 +52,7 @@ class Application:
         atexit.register(shutil.rmtree, self.home, ignore_errors=True)
         self.temporaryPath = str(self.home / "temporary files")
         Path(self.temporaryPath).mkdir()
+        (self.home / "share" / "ColorFiles").mkdir(parents=True)
         self.dialogs = dialogs.dialogs
         self.modules = {}
         self._qt = QApplication.instance() or QApplication([])
@@ -58,6 +60,7 @@ class Application:
         self._window.setObjectName("qSlicerMainWindow")
         self._panels = []
         slicer.app, slicer.modules = self, types.SimpleNamespace()
+        sys.excepthook = self._keep_observer_error
         self._install_modules()
         self._install_launcher()
         self._build_scene()
@@ -136,6 +139,11 @@ class Application:
             frame.close()
         slicer.mrmlScene.Clear(False)
         self.dialogs.reset()
+
+    def _keep_observer_error(self, kind, error, trace):
+        """VTK only prints an exception in an observer, and does so through this hook."""
+        pythonqt.slot_errors.append(error)
+        sys.__excepthook__(kind, error, trace)
 
     def _install_modules(self):
         members = {"QUiLoader": widgets.UiLoader, "QFileDialog": dialogs.QFileDialog}

@@ -15,7 +15,6 @@ from PySide6 import QtCore, QtGui, QtWidgets
 slot_errors = []
 
 _NAMESPACES = (QtCore, QtGui, QtWidgets)
-_connections = {}
 
 
 def wrap(value):
@@ -116,11 +115,8 @@ class Wrapped:
         # PySide6 picks among a signal's overloads by the number of arguments that the receiver declares.
         receivers = (lambda: relay(), lambda a: relay(a), lambda a, b: relay(a, b))
         receiver = receivers[sent] if sent < len(receivers) else relay
-        _connections[id(target), signature, slot] = signal.connect(receiver)
+        signal.connect(receiver)
         return True
-
-    def disconnect(self, signature, slot):
-        return QtCore.QObject.disconnect(_connections.pop((id(unwrap(self)), signature, slot)))
 
 
 class WrappedClass:

@@ -1,5 +1,7 @@
 """Pictures of the slice views, made by Slicer's own slice logic and displayable managers."""
 
+import functools
+
 import numpy as np
 import slicer
 import vtk
@@ -26,9 +28,22 @@ def slice_pixels(view="Red"):
 
 def render(view="Red"):
     """As `slice_pixels`, with segmentations, legends and markups drawn on top. Needs OpenGL; Mesa's EGL will do."""
-    logic = slice_logic(view)
-    mapper, actor, renderer = vtk.vtkImageMapper(), vtk.vtkActor2D(), vtk.vtkRenderer()
+    logic, (window, mapper, *_) = slice_logic(view), _window(view)
     mapper.SetInputConnection(logic.GetImageDataConnection())
+    window.SetSize(*logic.GetSliceNode().GetDimensions()[:2])
+    logic.GetSliceNode().Modified()
+    window.Render()
+    capture = vtk.vtkWindowToImageFilter()
+    capture.SetInput(window)
+    capture.ReadFrontBufferOff()
+    capture.Update()
+    return _rows(capture.GetOutput())
+
+
+@functools.cache
+def _window(view):
+    """Lives on like a real view, so that a picture shows what the managers made of each change to the scene."""
+    mapper, actor, renderer = vtk.vtkImageMapper(), vtk.vtkActor2D(), vtk.vtkRenderer()
     mapper.SetColorWindow(255)
     mapper.SetColorLevel(127.5)
     actor.SetMapper(mapper)
@@ -37,7 +52,6 @@ def render(view="Red"):
     renderer.GetActiveCamera().ParallelProjectionOn()
     window, interactor = vtk.vtkRenderWindow(), vtk.vtkGenericRenderWindowInteractor()
     window.SetOffScreenRendering(True)
-    window.SetSize(*logic.GetSliceNode().GetDimensions()[:2])
     window.AddRenderer(renderer)
     interactor.SetRenderWindow(window)
 
@@ -48,17 +62,13 @@ def render(view="Red"):
             factory.RegisterDisplayableManager(name)
     managers = slicer.vtkMRMLDisplayableManagerGroup()
     managers.Initialize(factory, renderer)
-    managers.SetMRMLDisplayableNode(logic.GetSliceNode())
-    logic.GetSliceCompositeNode().Modified()
-    logic.GetSliceNode().Modified()
-    window.Render()
-
-    capture = vtk.vtkWindowToImageFilter()
-    capture.SetInput(window)
-    capture.ReadFrontBufferOff()
-    capture.Update()
-    managers.SetMRMLDisplayableNode(None)
-    return _rows(capture.GetOutput())
+    managers.SetMRMLDisplayableNode(slice_logic(view).GetSliceNode())
+    scene = slicer.mrmlScene
+    scene.StartState(scene.BatchProcessState)  # the managers catch up with the scene when this ends
+    for legend in slicer.util.getNodesByClass("vtkMRMLColorLegendDisplayNode"):
+        scene.InvokeEvent(scene.NodeAddedEvent, legend)
+    scene.EndState(scene.BatchProcessState)
+    return window, mapper, interactor, managers
 
 
 def _rows(image):

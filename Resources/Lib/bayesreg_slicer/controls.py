@@ -38,6 +38,7 @@ def fill_table(table: Any, header: Sequence[str], rows: Sequence[Sequence[str]])
         for column, cell in enumerate(cells):
             table.setItem(row, column, qt.QTableWidgetItem(cell))
     table.resizeColumnsToContents()
+    table.resizeRowsToContents()
 
 
 def _checkpoint_kind(path: Path) -> str | None:

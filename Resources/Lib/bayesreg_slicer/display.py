@@ -11,12 +11,13 @@ import slicer
 from bayesreg_slicer.scene import Node
 
 _GREY = "vtkMRMLColorTableNodeGrey"
-_TINT = "vtkMRMLColorTableNodeMagenta"
 _INFERNO = "vtkMRMLColorTableNodeFileInferno.txt"
 _COLOURS_ATTRIBUTE = "BayesianRegistration.Colours"
 # Both ramps change steadily in lightness, so they read in order with any colour vision.
 _DARK_TO_BRIGHT = ((0.0, 0.0, 0.02), (0.34, 0.06, 0.43), (0.73, 0.21, 0.33), (0.98, 0.55, 0.04), (0.99, 1.0, 0.64))
 _BLUE_TO_RED = ((0.02, 0.25, 0.65), (0.35, 0.62, 0.9), (0.95, 0.95, 0.95), (0.95, 0.5, 0.35), (0.7, 0.02, 0.1))
+# Blended half and half, the two tints give grey.
+_TINTS = {"Orange": (1.0, 0.58, 0.16), "Blue": (0.16, 0.58, 1.0)}
 _MAP_OPACITY = 0.7
 _TRANSPARENT_BELOW = 0.15  # of the colour range
 
@@ -64,15 +65,18 @@ def copy_window(source: Node, target: Node) -> None:
         target.GetDisplayNode().SetWindowLevel(display.GetWindow(), display.GetLevel())
 
 
-def tint(volume: Node, tinted: bool) -> None:
-    """Colour a scan so that it stands out over a grey one, or make it grey again."""
+def tint(volume: Node, tinted: bool, colour: str = "Orange") -> None:
+    """Colour a scan "Orange" or "Blue", or make it grey again. Where one of each agree, their blend is grey."""
     if volume is not None:
-        volume.GetDisplayNode().SetAndObserveColorNodeID(_TINT if tinted else _GREY)
+        colours = _colour_table(colour, _ramp([(0, 0, 0), _TINTS[colour]])).GetID() if tinted else _GREY
+        volume.GetDisplayNode().SetAndObserveColorNodeID(colours)
 
 
 def show_layers(background: Node, foreground: Node = None, *, opacity: float = 0.5, label: Node = None) -> None:
     """Fill every slice view. The slices keep their position."""
     slicer.util.setSliceViewerLayers(background, foreground, label, foregroundOpacity=opacity, labelOpacity=1.0)
+    for legend in slicer.util.getNodesByClass("vtkMRMLColorLegendDisplayNode"):
+        legend.Modified()  # legends notice a change of layers only if it comes from the views' own controls
 
 
 def show_map(background: Node, styled: Node) -> None:
@@ -90,9 +94,9 @@ def set_visible(node: Node, visible: bool) -> None:
 
 
 def fit_slices() -> None:
-    """Centre every slice view on its background volume."""
+    """Centre every slice view on its volumes."""
     for logic in slicer.app.applicationLogic().GetSliceLogics() or ():
-        logic.FitSliceToBackground()
+        logic.FitSliceToAll()
 
 
 def jump_to(ras: Sequence[float]) -> None:

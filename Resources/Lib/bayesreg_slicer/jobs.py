@@ -66,9 +66,7 @@ class Job(Generic[T]):
             shutil.rmtree(self._folder, ignore_errors=True)
             raise
         self._observer = slicer.mrmlScene.AddObserver(slicer.vtkMRMLScene.StartCloseEvent, self._on_scene_close)
-        self._timer = qt.QTimer()
-        self._timer.connect("timeout()", self._poll)
-        self._timer.start(_POLL_MILLISECONDS)
+        qt.QTimer.singleShot(_POLL_MILLISECONDS, self._on_timer)
 
     def on_progress(self, callback: Callable[[str, float], object]) -> None:
         """Call ``callback(stage, fraction)`` as the job advances."""
@@ -110,6 +108,11 @@ class Job(Generic[T]):
             self._read_events()
             self._process.kill(self._worker_pid)
             self._finish(Cancelled(reason))
+
+    def _on_timer(self) -> None:
+        self._poll()
+        if not self.done:
+            qt.QTimer.singleShot(_POLL_MILLISECONDS, self._on_timer)
 
     def _on_scene_close(self, *_: object) -> None:
         self.abort("Cancelled, because the scene was closed.")
@@ -199,8 +202,6 @@ class Job(Generic[T]):
         if self.done:
             return
         self.done, self.error = True, error
-        self._timer.stop()
-        self._timer.disconnect("timeout()", self._poll)
         slicer.mrmlScene.RemoveObserver(self._observer)
         shutil.rmtree(self._folder, ignore_errors=True)
         for callback in self._done_callbacks:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +26,7 @@ class Structure:
     value: int
     name: str
     colour: tuple[float, ...]
-    terminology: str = ""
+    terminology: str = field(default="", compare=False)
 
 
 def structures_of(node: Node, role: str = "labels") -> list[Structure]:
@@ -61,6 +61,11 @@ def match_structures(node: Node, known: Sequence[Structure], role: str = "labels
             structure = replace(structure, value=values.get(structure.name.casefold(), unclaimed))
         matched.append(structure)
     return matched
+
+
+def may_overlap(node: Node) -> bool:
+    """Slicer keeps segments that overlap in separate layers."""
+    return bool(node.IsA("vtkMRMLSegmentationNode") and node.GetSegmentation().GetNumberOfLayers() > 1)
 
 
 def write_labels(node: Node, volume: Node, path: Path, structures: Sequence[Structure] | None = None) -> Path:

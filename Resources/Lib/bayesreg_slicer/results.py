@@ -5,14 +5,15 @@ The scene is all that a result needs, so it keeps working after being saved and 
 
 from __future__ import annotations
 
-import base64
-import binascii
 import json
 import os
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import slicer
+import vtk
+from vtk.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 
 from bayesreg_slicer.errors import SceneError
 from bayesreg_slicer.scene import Node, add_folder, add_node, in_scene, move_to_folder, remove_node
@@ -21,6 +22,7 @@ from bayesreg_slicer.settings import require_version
 FORMAT_VERSION = 1
 MODULE_ATTRIBUTE = "BayesianRegistration.Module"
 _VERSION_ATTRIBUTE = "BayesianRegistration.FormatVersion"
+_BYTES_ARRAY = "bytes"
 
 R = TypeVar("R", bound="Result")
 
@@ -39,7 +41,9 @@ class Result:
         """Start a result from a task's output folder, with its summary.json and any report.html."""
         folder = add_folder(name)
         name = slicer.mrmlScene.GetSubjectHierarchyNode().GetItemName(folder)
-        node = _add_text(name, (output / "summary.json").read_text(encoding="utf-8"))
+        node = add_node("vtkMRMLTextNode", name)
+        node.SetForceCreateStorageNode(node.CreateStorageNodeAlways)
+        node.SetText((output / "summary.json").read_text(encoding="utf-8"))
         node.SetAttribute(_VERSION_ATTRIBUTE, str(FORMAT_VERSION))
         node.SetAttribute(MODULE_ATTRIBUTE, module)
         move_to_folder(node, folder)
@@ -97,19 +101,28 @@ class Result:
             remove_node(self.get(role))
 
     def add_file(self, role: str, name: str, path: Path) -> None:
-        """Keep a file's bytes in the scene. Slicer has no node for that, so they go in a text node as Base64."""
-        self.add(role, _add_text(name, base64.encodebytes(path.read_bytes()).decode("ascii")))
+        """Keep a file's bytes in the scene, as the data of a model that has nothing to draw.
+
+        Slicer has no node for raw bytes. The Data module would put all of a text node into a tooltip, a volume would
+        turn up in every volume selector, and the Save dialog leaves hidden nodes out.
+        """
+        content = numpy_to_vtk(np.fromfile(path, np.uint8), deep=True)
+        content.SetName(_BYTES_ARRAY)
+        points, mesh = vtk.vtkPoints(), vtk.vtkPolyData()
+        points.InsertNextPoint(0, 0, 0)  # a mesh with no points is not saved
+        mesh.SetPoints(points)
+        mesh.GetFieldData().AddArray(content)
+        self.add(role, add_node("vtkMRMLModelNode", name)).SetAndObserveMesh(mesh)
 
     def write_file(self, role: str, path: Path) -> Path:
         node = self.require(role)
+        content = None if node.GetMesh() is None else node.GetMesh().GetFieldData().GetArray(_BYTES_ARRAY)
+        if content is None:
+            raise SceneError(
+                f"'{node.GetName()}' was not saved with the scene in its own format. Run the module again."
+            )
         try:
-            content = base64.b64decode(node.GetText() or "")
-        except (binascii.Error, ValueError):
-            content = b""
-        if not content:
-            raise SceneError(f"'{node.GetName()}' is damaged or was not saved with the scene. Run the module again.")
-        try:
-            path.write_bytes(content)
+            path.write_bytes(vtk_to_numpy(content).tobytes())
         except OSError as error:
             raise SceneError(f"Could not write {path}: {error.strerror}. Choose another folder.") from error
         return path
@@ -117,10 +130,3 @@ class Result:
     def export_report(self, path: str | os.PathLike[str]) -> Path:
         """Write the report, one HTML page with its pictures inside."""
         return self.write_file("report", Path(path))
-
-
-def _add_text(name: str, text: str) -> Node:
-    node = add_node("vtkMRMLTextNode", name)
-    node.SetForceCreateStorageNode(node.CreateStorageNodeAlways)
-    node.SetText(text)
-    return node

@@ -85,6 +85,7 @@ def add_sequence(name: str, items: Mapping[str, Node], index_name: str) -> tuple
     sequence.SetIndexUnit("")
     for key, node in items.items():
         sequence.SetDataNodeAtValue(node, key)
+    sequence.AddDefaultStorageNode()  # the Save dialog lists no sequence without one
     browser = add_node("vtkMRMLSequenceBrowserNode", f"{name} browser")
     browser.SetAndObserveMasterSequenceNodeID(sequence.GetID())
     browser.SetPlaybackRateFps(4)

@@ -24,6 +24,7 @@ def register(
     files: Mapping[str, str],
     names: Mapping[str, str],
     structures: Sequence[tuple[int, str, tuple[float, float, float]]],
+    warnings: Sequence[str],
     settings: Mapping[str, Any],
     report: bool,
 ) -> None:
@@ -44,6 +45,7 @@ def register(
         else:
             volume = io.read_mask(path) if role.endswith("_mask") else io.read_image(path)
             inputs[role] = dataclasses.replace(volume, name=names[role])
+    inputs["moving"] = dataclasses.replace(inputs["moving"], warnings=(*inputs["moving"].warnings, *warnings))
 
     def most_of_the_job(stage: str, fraction: float) -> None:
         progress(stage, 0.9 * fraction)
