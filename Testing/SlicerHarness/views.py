@@ -40,6 +40,12 @@ def render(view="Red"):
     return _rows(capture.GetOutput())
 
 
+def legend_titles(view="Red"):
+    """The titles of the legends that Slicer would draw now. Needs no OpenGL."""
+    props = [prop for renderer in _window(view)[0].GetRenderers() for prop in renderer.GetViewProps()]
+    return [prop.GetTitle() for prop in props if prop.IsA("vtkScalarBarActor") and prop.GetVisibility()]
+
+
 @functools.cache
 def _window(view):
     """Lives on like a real view, so that a picture shows what the managers made of each change to the scene."""

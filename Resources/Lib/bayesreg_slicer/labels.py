@@ -82,10 +82,11 @@ def write_labels(node: Node, volume: Node, path: Path, structures: Sequence[Stru
         own = [structure.value for structure in structures_of(node)]
     placed = resample_to(world_grid(volume), image, matrix, node.GetParentTransformNode(), nearest=True)
 
-    voxels = vtk_to_numpy(placed.GetImageData().GetPointData().GetScalars()).astype(np.int64)
-    lookup = np.zeros(max(own) + 1, dtype=np.int32)
-    lookup[own] = values
-    renumbered = lookup[voxels.clip(min=0)]
+    voxels = vtk_to_numpy(placed.GetImageData().GetPointData().GetScalars())
+    renumbered = voxels.clip(min=0).astype(np.int32)
+    for old, new in zip(own, values, strict=True):
+        if old != new:
+            renumbered[voxels == old] = new
     if not renumbered.any():
         raise SceneError(
             f"'{node.GetName()}' marks nothing inside '{volume.GetName()}'. "
@@ -147,10 +148,9 @@ def _segments(node: Node) -> list[Structure]:
 def _label_values(node: Node) -> list[Structure]:
     display = node.GetDisplayNode()
     table = display.GetColorNode() if display else None
-    structures = []
-    for value in np.unique(slicer.util.arrayFromVolume(node).astype(np.int64)).tolist():
-        if value < 1:
-            continue
+    voxels, structures = slicer.util.arrayFromVolume(node).ravel(), []
+    run_starts = voxels[np.r_[True, voxels[1:] != voxels[:-1]]]  # far fewer to sort
+    for value in np.unique(run_starts[run_starts >= 1].astype(np.int64)).tolist():
         name, colour = "", [0.5, 0.5, 0.5, 1.0]
         if table is not None and value < table.GetNumberOfColors():
             name = table.GetColorName(value) or ""
