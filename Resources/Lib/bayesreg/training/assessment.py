@@ -40,8 +40,7 @@ class PairScores:
 
 def assess_pair(proposal: Proposal, pair: Pair, seed: int, samples: list[int], spacing_mm: float) -> PairScores:
     """Score the posterior that these candidates, some of them repeated, stand for."""
-    truth, moving_labels = pair.fixed_labels, pair.moving_labels
-    assert truth is not None and moving_labels is not None
+    truth, moving_labels = pair.labels()
     structures = structures_of(truth)
     known, moving_rows = moving_labels.unique(return_inverse=True)
     bands = [_band(truth, label) for label in structures.tolist()]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -22,7 +23,7 @@ from bayesreg.training.config import require_at_least
 from bayesreg.training.pairs import Pair
 from bayesreg.training.supervision import folding_loss, overlap_loss
 
-_BATCH_VALUES = 16_000_000  # candidates are drawn in batches of about this many numbers
+_BATCH_VALUES = 2_000_000  # candidates are drawn in batches of about this many numbers
 _DRAFT_SHARE = 0.4  # of the label loss, for a backbone's earlier estimates
 
 
@@ -84,16 +85,17 @@ class Target:
     def log_weights(self, proposal: Proposal, seed: int, count: int) -> Tensor:
         """The first pass (equation 5): the log-weights of the candidates that `candidate_noise` numbers from 0."""
         targets, terms = [], []
+        batch = max(1, _BATCH_VALUES // proposal.mean.numel())
         with torch.no_grad():
-            for numbers in torch.arange(count).split(max(1, _BATCH_VALUES // proposal.mean.numel())):
-                low_rank_noise, noise = candidate_noise(proposal, seed, numbers.tolist())
+            for first in range(0, count, batch):
+                low_rank_noise, noise = candidate_noise(proposal, seed, range(count)[first : first + batch])
                 targets += [self.log_density(field) for field in proposal.draw(low_rank_noise, noise)]
-                terms.append((low_rank_noise, *proposal.noise_terms(noise)))
+                terms.append((low_rank_noise.clone(), *proposal.noise_terms(noise)))
             log_proposal = proposal.log_density_from(*(torch.cat(parts) for parts in zip(*terms, strict=True)))
         return log_proposal.new_tensor(targets) - log_proposal
 
 
-def candidate_noise(proposal: Proposal, seed: int, numbers: list[int]) -> tuple[Tensor, Tensor]:
+def candidate_noise(proposal: Proposal, seed: int, numbers: Sequence[int]) -> tuple[Tensor, Tensor]:
     """`e_R` and `e_C` of these candidates. Only their numbers need keeping between the two passes."""
     count, device = proposal.rank + proposal.mean.numel(), proposal.mean.device
     noise = torch.stack([normal_noise(seed, number, count, device) for number in numbers])
@@ -126,8 +128,7 @@ def training_loss(
     if settings.folding_weight:
         terms["folding"] = settings.folding_weight, folding_loss(mean)
     if settings.label_weight:
-        assert pair.fixed_labels is not None and pair.moving_labels is not None
-        labels = pair.fixed_labels, pair.moving_labels
+        labels = pair.labels()
         terms["label_mismatch"] = settings.label_weight, overlap_loss(upsample(mean, pair.fixed.shape), *labels)
         if prediction.drafts:
             drafts = torch.stack([overlap_loss(draft, *labels, NODE_STEP) for draft in prediction.drafts])

@@ -23,6 +23,11 @@ class Pair(NamedTuple):
     fixed_labels: torch.Tensor | None
     moving_labels: torch.Tensor | None
 
+    def labels(self) -> tuple[torch.Tensor, torch.Tensor]:
+        if self.fixed_labels is None or self.moving_labels is None:
+            raise ValueError("This pair has no labels.")
+        return self.fixed_labels, self.moving_labels
+
 
 def pair_of(fixed: Subject, moving: Subject, device: torch.device) -> Pair:
     """Two real subjects as they are."""

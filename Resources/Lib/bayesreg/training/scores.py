@@ -33,9 +33,8 @@ def structures_of(labels: Tensor) -> Tensor:
 
 def field_dice(field: Tensor, pair: Pair) -> float:
     """The mean over the fixed structures."""
-    assert pair.fixed_labels is not None and pair.moving_labels is not None
-    found = warp_labels(field, pair.moving_labels)
-    return float(structure_dice(pair.fixed_labels, found, structures_of(pair.fixed_labels)).mean())
+    truth, moving_labels = pair.labels()
+    return float(structure_dice(truth, warp_labels(field, moving_labels), structures_of(truth)).mean())
 
 
 def folding_percent(field: Tensor, shape: Sequence[int]) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import torch
 from torch import nn
@@ -32,11 +33,10 @@ class WarpingPyramid(Backbone):
         super().__init__(2 * widths[0], 2 * widths[1], stride=2 ** len(widths), bias=True)
         self.iterations = tuple(iterations)
         self.encoders = nn.ModuleList(
-            nn.Sequential(nn.Conv3d(a, b, 3, stride=2, padding=1), _Residual(b))
-            for a, b in zip([1, *widths], widths, strict=False)
+            nn.Sequential(nn.Conv3d(a, b, 3, stride=2, padding=1), _Residual(b)) for a, b in pairwise([1, *widths])
         )
         self.correctors = nn.ModuleList(_Corrector(width) for width in widths)
-        self.carry = nn.ModuleList(nn.Conv3d(coarse, fine, 1) for fine, coarse in zip(widths, widths[1:], strict=False))
+        self.carry = nn.ModuleList(nn.Conv3d(coarse, fine, 1) for fine, coarse in pairwise(widths))
 
     def forward(self, fixed: torch.Tensor, moving: torch.Tensor) -> BackboneOutput:
         features = channels_last(4 * torch.cat([fixed, moving]) - 2)
@@ -133,5 +133,5 @@ def _read_displaced(maps: torch.Tensor, field: torch.Tensor) -> torch.Tensor:
     """(B, C, ...) `maps` at each node plus its (B, 3, ...) displacement in nodes."""
     shape = field.shape[2:]
     nodes = torch.meshgrid(*(torch.arange(n, device=field.device) for n in shape), indexing="ij")
-    grid = [(nodes[a] + field[:, a]) * (2 / (shape[a] - 1)) - 1 for a in (2, 1, 0)]
+    grid = [(nodes[a] + field[:, a]) * (2 / max(shape[a] - 1, 1)) - 1 for a in (2, 1, 0)]
     return functional.grid_sample(maps, torch.stack(grid, -1), padding_mode="border", align_corners=True)

@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+import torch
+
+from bayesreg.align.scan import Scan
+from bayesreg.io import read_image
+from bayesreg.io.checkpoints import BUNDLED_FOLDER
+from bayesreg.kernels.spline import lattice_shape, upsample
+from bayesreg.kernels.warp import identity_grid, sample_twin
+from bayesreg.sir.network import load_model
+from bayesreg.sir.network.architecture import Architecture, ProposalNetwork
+from bayesreg.spatial import Grid, Volume
+
+ARCHITECTURES = [Architecture(), Architecture("pyramid", (8, 8, 8), (1, 2, 1))]
+
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES, ids=["unet", "pyramid"])
+@pytest.mark.parametrize("shape", [(16, 17, 22), (2, 19, 1)])
+def test_proposal_fits_the_lattice_of_any_image(architecture, shape):
+    with torch.no_grad():
+        proposal = ProposalNetwork(architecture).eval()(*torch.rand(2, *shape)).proposal()
+    assert proposal.columns().shape == (25, 3, *lattice_shape(shape))
+    assert proposal.mean.shape == proposal.factor.scale.shape == (3, *lattice_shape(shape))
+    assert proposal.mean.isfinite().all()
+
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES, ids=["unet", "pyramid"])
+def test_network_runs_wholly_on_another_device(architecture):
+    network = ProposalNetwork(architecture).to("meta")
+    prediction = network(*torch.rand(2, 12, 12, 12, device="meta"))
+    sum(part.sum() for part in (prediction.mean, *prediction[2:])).backward()
+    assert {parameter.grad.device.type for parameter in network.parameters()} == {"meta"}
+
+
+def test_off_diagonals_stay_below_the_diagonal_whatever_the_weights():
+    network = ProposalNetwork(Architecture()).requires_grad_(False)
+    network.heads["factor"][-1].weight[3:] *= 1e6
+    prediction = network(*torch.rand(2, 12, 12, 12))
+    rows, links = prediction.neighbours.abs().sum(1), prediction.links.abs()
+    assert 0.9 < max((rows[0] + links[0] + links[1]).max(), (rows[1] + links[2]).max(), rows[2].max()) < 1
+
+
+def test_bundled_model_is_small_and_carries_no_paths():
+    assert (BUNDLED_FOLDER / "brain.safetensors").stat().st_size < 10e6
+    assert "/" not in str(load_model("brain").recipe)
+
+
+def test_bundled_model_recovers_a_known_warp_of_a_real_brain(shared_data):
+    moving = Scan.of(read_image(shared_data / "contrasts/patient07/t1.nii.gz")).image[35:105, 50:120, 40:110]
+    voxels = identity_grid(moving.shape, moving)
+    truth = 3 * torch.sin(voxels.roll(1, 0) / 12)
+    fixed = sample_twin(moving[None], (voxels + truth).movedim(0, -1))[0]
+    error = upsample(load_model("brain").propose(fixed, moving).mean, moving.shape) - truth
+    assert truth.norm(dim=0).mean() > 3
+    assert error[:, 8:-8, 8:-8, 8:-8].norm(dim=0).mean() < 1
+
+
+def test_bundled_model_knows_its_own_kind_of_scan(shared_data):
+    def scan(name):
+        return Scan.of(read_image(shared_data / f"contrasts/patient07/{name}.nii.gz")).volume()
+
+    model, t1 = load_model("brain"), scan("t1")
+    small = Volume(t1.data[50:90, 60:100, 50:90], Grid((40, 40, 40), np.eye(4)))
+    assert model.unlike_training_data(t1, t1) is None
+    assert "moving image has another contrast" in model.unlike_training_data(t1, scan("t2"))
+    assert "fixed image has another contrast" in model.unlike_training_data(scan("flair"), t1)
+    assert "covers less tissue" in model.unlike_training_data(small, small)

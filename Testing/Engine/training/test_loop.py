@@ -1,0 +1,115 @@
+import signal
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from bayesreg.errors import BayesRegError
+from bayesreg.io.checkpoints import read_checkpoint
+from bayesreg.sir.network import load_model
+from bayesreg.training.loop import TrainingError, train
+from bayesreg.training.sir_task import SirTask
+
+SCRIPT = """
+import os, signal, sys, torch
+from bayesreg.training.config import read_config
+from bayesreg.training.loop import train
+from bayesreg.training.sir_recipe import SirRecipe
+from bayesreg.training.sir_task import SirTask
+recipe = read_config(sys.argv[1], SirRecipe, sys.argv[2:])
+"""
+KILLED = """
+train(recipe, SirTask, lambda report: report.step == 5 and os.kill(os.getpid(), signal.SIGKILL))
+"""
+RANKS = """
+class Watched(SirTask):
+    def loss(self, *arguments):
+        global model, loss
+        model, (loss, terms) = self.model, super().loss(*arguments)
+        return loss, terms
+train(recipe, Watched)
+torch.save((dict(model.named_parameters()), loss.item()), recipe.training.output / f"{os.environ['RANK']}.pt")
+"""
+
+
+def weights(path):
+    return read_checkpoint(path, kind="sir").arrays
+
+
+def test_short_run_lowers_the_loss_and_raises_dice_on_unseen_pairs(recipe):
+    reports, settings = [], recipe("training.steps=60", "training.save_every=60")
+    train(settings, SirTask, reports.append)
+    losses, scores = [report.terms["loss"] for report in reports], reports[-1].validation
+    assert np.mean(losses[-10:]) < np.mean(losses[:10]) - 0.3
+    assert scores["dice"] > scores["dice_before"] + 0.1
+    log = EventAccumulator(str(settings.training.output / "logs")).Reload()
+    assert [event.value for event in log.Scalars("train/loss")] == pytest.approx(losses)
+    assert log.Scalars("validation/dice")[-1].value == pytest.approx(scores["dice"])
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+def test_killed_and_resumed_run_matches_an_unbroken_one(config, recipe, tmp_path):
+    longer, broken = "training.steps=13", f"training.output={tmp_path / 'broken'}"  # SOAP's basis turns every 10
+    killed = subprocess.run([sys.executable, "-c", SCRIPT + KILLED, config, longer, broken], check=False)
+    assert killed.returncode == -signal.SIGKILL
+    reports = []
+    resumed = weights(train(recipe(longer, broken), SirTask, reports.append))
+    assert reports[0].step == 5
+    for name, expected in weights(train(recipe(longer), SirTask)).items():
+        np.testing.assert_allclose(resumed[name], expected, rtol=0, atol=1e-6, err_msg=name)
+
+
+def test_two_torchrun_ranks_see_different_pairs_and_keep_equal_weights(config, recipe, tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    script = tmp_path / "ranks.py"
+    script.write_text(SCRIPT + RANKS)
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d"]
+    local = ["--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    subprocess.run([*launcher, *local, script, config, f"training.output={tmp_path}"], check=True, timeout=900)
+    (first, first_loss), (second, second_loss) = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
+    assert first_loss != second_loss
+    assert all(torch.equal(first[name], second[name]) for name in first)
+    torch.manual_seed(0)
+    untrained = dict(SirTask(recipe(), torch.device("cpu")).model.named_parameters())
+    assert all(not torch.equal(first[name], untrained[name]) for name in first)
+
+
+@pytest.mark.parametrize("objective", ["objective.inference=sir", "objective.inference=variational"])
+def test_non_finite_loss_stops_the_run_and_spares_the_last_save(recipe, objective):
+    settings, saved = recipe(objective), {}
+
+    class Poisoned(SirTask):
+        def loss(self, forward, step, rng):
+            if step < 3:
+                return super().loss(forward, step, rng)
+            saved.update({path: path.read_bytes() for path in settings.training.output.glob("*.safetensors")})
+            return super().loss(lambda fixed, *rest: forward(fixed * torch.nan, *rest), step, rng)
+
+    with pytest.raises(TrainingError, match=r"not finite at step 4.*last good save.*learning_rate"):
+        train(settings, Poisoned)
+    assert len(saved) == 2
+    assert all(path.read_bytes() == content for path, content in saved.items())
+    load_model(settings.training.checkpoint)
+
+
+def test_resuming_with_other_settings_is_refused(recipe):
+    train(recipe("training.steps=1"), SirTask)
+    with pytest.raises(BayesRegError, match=r"other settings \(objective.kept\)"):
+        train(recipe("objective.kept=1"), SirTask)
+
+
+def test_frozen_backbone_stays_while_the_heads_learn(recipe, tmp_path):
+    first = train(recipe("training.steps=2", "objective.inference=mean", "objective.label_weight=1"), SirTask)
+    later = recipe(f"start.checkpoint={first}", "start.freeze_backbone=true", f"training.output={tmp_path / 'later'}")
+    before, after = weights(first), weights(train(later, SirTask))
+    assert all(np.array_equal(before[name], after[name]) == name.startswith("backbone") for name in before)
+
+
+def test_schedule_warms_up_follows_a_cosine_and_then_holds(recipe):
+    settings = replace(recipe().training, learning_rate=1, final_learning_rate=0.2, warmup_steps=9, decay_steps=100)
+    rates = [settings.learning_rate_at(step) for step in (0, 50, 100, 500)]
+    assert rates == pytest.approx([0.1, 0.6, 0.2, 0.2])
