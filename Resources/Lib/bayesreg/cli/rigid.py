@@ -1,0 +1,58 @@
+"""`bayesreg rigid`: rigid registration that allows for the uncertainty of interpolation."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bayesreg.cli import interpolation_options as options
+from bayesreg.cli.options import OutputFolder, Overwrite, Seed
+from bayesreg.cli.terminal import progress_bar, show_outcome
+
+
+def rigid(
+    fixed: Annotated[Path, typer.Argument(help="The scan that stays; results lie on its grid.")],
+    moving: Annotated[Path, typer.Argument(help="A scan of the same subject, with like contrast.")],
+    output: OutputFolder,
+    interpolator: options.Interpolator = "gp",
+    similarity: options.Similarity = "variance",
+    initial_transform: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A rigid or affine start, from fixed to moving.")
+    ] = None,
+    search: options.Search = False,
+    length_scale: options.LengthScale = None,
+    noise_variance: options.RegistrationNoise = None,
+    fixed_noise_variance: options.FixedNoise = None,
+    fit: options.Fit = False,
+    match_slices: options.MatchSlices = True,
+    robust: options.Robust = True,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Align two scans rigidly, trusting each voxel as far as its interpolation deserves."""
+    from bayesreg import io
+    from bayesreg.gp import RigidSettings, register_rigid
+
+    settings = RigidSettings(
+        interpolator=interpolator,
+        similarity=similarity,
+        search=search,
+        length_scale=length_scale,
+        noise_variance=noise_variance,
+        fixed_noise_variance=fixed_noise_variance,
+        fit=fit,
+        match_slices=match_slices,
+        robust=robust,
+        seed=seed,
+    )
+    io.check_destination(output, overwrite=overwrite, inputs=(fixed, moving, initial_transform))
+    with progress_bar() as progress:
+        start = None if initial_transform is None else io.read_transform(initial_transform)
+        scans = io.read_image(fixed), io.read_image(moving)
+        result = register_rigid(*scans, settings, initial_transform=start, progress=progress)
+        progress("Writing the result", 1.0)
+        result.save(output, overwrite=overwrite)
+    row = "{parameter:<17} {value:9.3f} +/- {standard_deviation:.3f} {unit}"
+    lines = [row.format(**entry) for entry in result.pose_table()]
+    lines.append(f"Uncertainty over the anatomy {result.error_mm:.3f} mm; correlation {result.correlation:.3f}")
+    show_outcome(output, result.warnings, lines)

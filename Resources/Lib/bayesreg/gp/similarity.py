@@ -1,0 +1,127 @@
+"""The similarities of a pose: equation 11 and plain SSD here, and what they share with equation 10.
+
+Parameters are those of `pose_jacobian`. The six of the pose are in units of the samples' radius, so radians.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesreg.errors import InputError
+from bayesreg.gp.interpolants import Interpolant
+from bayesreg.gp.pyramid import Samples
+from bayesreg.gp.settings import RigidSettings
+from bayesreg.kernels.pose_jacobian import pose_jacobian
+
+_MIN_OVERLAP = 0.02
+_OUTLIER_MEDIANS = 4.0
+"""A residual this many times the median has half the weight."""
+
+
+class NoOverlap(InputError):
+    """Too few of the fixed image's samples lie within the moving image."""
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    pose: np.ndarray
+    intensity: np.ndarray | None = None
+    """Gain, its three slopes and the offset; None to match the two images' means and spreads."""
+
+
+@dataclass(frozen=True, eq=False)
+class Linearised:
+    """A cost for each sample, to be minimised, with the gradient and Gauss-Newton Hessian of half its total."""
+
+    cost: float
+    gradient: np.ndarray
+    hessian: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Overlap:
+    """The samples that a pose puts within the moving image."""
+
+    arms: np.ndarray
+    fixed: np.ndarray
+    indices: np.ndarray
+    to_index: np.ndarray
+    fade: np.ndarray
+    """Falls to 0 at the moving image's faces, so that samples enter and leave the cost smoothly."""
+
+    def pull(self, slopes: np.ndarray) -> np.ndarray:
+        """The gradient of the six pose parameters, from a cost's derivatives (n, 3) along each sample's indices."""
+        turn = self.arms.T @ slopes @ self.to_index
+        return np.append((turn - turn.T)[(1, 2, 0), (2, 0, 1)], slopes.sum(0) @ self.to_index)
+
+
+class DiagonalSimilarity:
+    """Equation 11, or plain SSD: squared residuals, each over its own variance."""
+
+    def __init__(self, samples: Samples, moving: Interpolant, settings: RigidSettings) -> None:
+        self.samples, self.moving, self.settings = samples, moving, settings
+        self.fixed_noise = settings.fixed_noise_variance or (0.003 if settings.interpolator == "gp" else 0.1)
+
+    def overlap(self, pose: np.ndarray) -> Overlap:
+        samples, matrix = self.samples, self.moving.grid.inverse_affine @ pose
+        to_index = samples.radius * matrix[:3, :3]
+        indices = samples.arms @ to_index.T
+        indices += matrix[:3, :3] @ samples.centre + matrix[:3, 3]
+        fade = np.ones(len(indices))
+        for axis, size in enumerate(self.moving.grid.shape):
+            margin = (size - 1) / 2 - np.abs(indices[:, axis] - (size - 1) / 2)
+            fade *= np.clip(2 * margin, 0, 1) if size > 1 else margin >= -0.5
+        kept = np.flatnonzero(fade)
+        if len(kept) < max(24, _MIN_OVERLAP * len(fade)):
+            raise NoOverlap("The scans do not overlap.")
+        if len(kept) == len(fade):
+            return Overlap(samples.arms, samples.values, indices, to_index, fade)
+        return Overlap(samples.arms.take(kept, 0), samples.values[kept], indices.take(kept, 0), to_index, fade[kept])
+
+    def matched_intensity(self, pose: np.ndarray) -> np.ndarray:
+        overlap = self.overlap(pose)
+        moving = self.moving.values(overlap.indices)[:, 0]
+        gain = overlap.fixed.std() / max(moving.std(), 0.05)
+        return np.array([gain, 0, 0, 0, overlap.fixed.mean() - gain * moving.mean()])
+
+    def agreement(self, pose: np.ndarray) -> tuple[float, float]:
+        """The two images' correlation where they overlap, and the share of the samples that lie there."""
+        overlap = self.overlap(pose)
+        covariance = np.cov(overlap.fixed, self.moving.values(overlap.indices)[:, 0])
+        correlation = covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1] + 1e-12)
+        return float(correlation), len(overlap.fade) / len(self.samples.values)
+
+    def linearise(self, pose: np.ndarray, intensity: np.ndarray) -> Linearised:
+        overlap = self.overlap(pose)
+        residuals, jacobian, variances, trust = self._terms(overlap, intensity)
+        precisions = 1 / variances[:, 0]
+        weighted = jacobian * (trust * precisions)[:, None]
+        gradient, costs = residuals @ weighted, residuals**2 * precisions
+        if self.settings.similarity != "ssd" and self.settings.variance_term != "held":
+            rates = -trust * costs * precisions
+            if self.settings.variance_term == "log-determinant":
+                rates, costs = rates + overlap.fade * precisions, costs + np.log(variances[:, 0])
+            gradient[:6] += overlap.pull(0.5 * rates[:, None] * variances[:, 1:])
+        return Linearised(float(np.average(costs, weights=overlap.fade)), gradient, weighted.T @ jacobian)
+
+    def scores(self, pose: np.ndarray, intensity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The overlapping samples' arms, and each one's share of the gradient with the variances held."""
+        overlap = self.overlap(pose)
+        residuals, jacobian, variances, trust = self._terms(overlap, intensity)
+        return overlap.arms, jacobian * (trust * residuals / variances[:, 0])[:, None]
+
+    def _terms(self, overlap: Overlap, intensity: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Residuals, their Jacobian, their variances with derivatives, and the share of its weight that each keeps."""
+        values = self.moving.values(overlap.indices)
+        residuals, jacobian = pose_jacobian(overlap.arms, overlap.fixed, values, overlap.to_index, intensity)
+        if self.settings.similarity == "ssd":
+            variances = np.ones((len(residuals), 1), np.float32)
+        else:
+            variances = self.moving.variances(overlap.indices)
+            variances[:, 0] += self.fixed_noise
+        trust = overlap.fade
+        if self.settings.robust:
+            squares = residuals**2 / variances[:, 0]
+            typical = max(float(np.median(squares[:: 1 + len(squares) // 20_000])), 0.02 * squares.mean(), 1e-12)
+            trust = trust / (1 + squares / (_OUTLIER_MEDIANS**2 * typical))
+        return residuals, jacobian, variances, trust

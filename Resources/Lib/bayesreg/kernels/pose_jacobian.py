@@ -1,0 +1,50 @@
+"""The residuals of a rigid match between two images, and their derivatives. Its twin is in `interpolation_twins`."""
+
+import numpy as np
+
+from bayesreg.kernels.runtime import compiled, run_in_threads
+
+PARAMETERS = 11
+"""Three rotations, three shifts, the gain, its slope along three axes, and the intensity offset."""
+
+
+def pose_jacobian(
+    arms: np.ndarray, fixed: np.ndarray, moving: np.ndarray, to_index: np.ndarray, intensity: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Residuals `(gain + slopes . arm) * moving + offset - fixed`, shape (n,), and their Jacobian (n, PARAMETERS).
+
+    `arms` (n, 3) lead from the centre of rotation to the points. `moving` (n, 4) holds values and their derivatives
+    along the moving image's indices, and `to_index` (3, 3) turns a shift of the points into a shift of those indices.
+    `intensity` is the last five parameters.
+    """
+    residuals, jacobian = np.empty(len(arms)), np.empty((len(arms), PARAMETERS))
+    arms, fixed, to_index, intensity = (np.require(x, np.float64, "CW") for x in (arms, fixed, to_index, intensity))
+    inputs = arms, fixed, np.require(moving, np.float32, "CW"), to_index, intensity
+    run_in_threads(_rows, len(arms), *inputs, residuals, jacobian, pieces=1 if len(arms) < 10_000 else 0)
+    return residuals, jacobian
+
+
+@compiled
+def _rows(
+    arms: np.ndarray,
+    fixed: np.ndarray,
+    moving: np.ndarray,
+    to_index: np.ndarray,
+    intensity: np.ndarray,
+    residuals: np.ndarray,
+    jacobian: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    for n in range(start, stop):
+        x, y, z, value = arms[n, 0], arms[n, 1], arms[n, 2], moving[n, 0]
+        gain = intensity[0] + intensity[1] * x + intensity[2] * y + intensity[3] * z
+        residuals[n] = gain * value + intensity[4] - fixed[n]
+        di, dj, dk = gain * moving[n, 1], gain * moving[n, 2], gain * moving[n, 3]
+        dx = di * to_index[0, 0] + dj * to_index[1, 0] + dk * to_index[2, 0]
+        dy = di * to_index[0, 1] + dj * to_index[1, 1] + dk * to_index[2, 1]
+        dz = di * to_index[0, 2] + dj * to_index[1, 2] + dk * to_index[2, 2]
+        jacobian[n, 0], jacobian[n, 1], jacobian[n, 2] = y * dz - z * dy, z * dx - x * dz, x * dy - y * dx
+        jacobian[n, 3], jacobian[n, 4], jacobian[n, 5] = dx, dy, dz
+        jacobian[n, 6], jacobian[n, 7], jacobian[n, 8], jacobian[n, 9] = value, value * x, value * y, value * z
+        jacobian[n, 10] = 1.0
