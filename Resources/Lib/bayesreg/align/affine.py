@@ -112,13 +112,14 @@ class _Level:
                 left, _, right = np.linalg.svd(change[:3, :3])
                 change[:3, :3] = left @ right
             moved = matrix @ self._frame @ change @ np.linalg.inv(self._frame)
-            if _stretch(moved) > max(_MAX_STRETCH, _stretch(matrix)) or (sizes * np.abs(signs)).max() < 0.01:
+            if stretch_of(moved) > max(_MAX_STRETCH, stretch_of(matrix)) or (sizes * np.abs(signs)).max() < 0.01:
                 break
             matrix = moved
         return matrix
 
 
-def _stretch(matrix: np.ndarray) -> float:
+def stretch_of(matrix: np.ndarray) -> float:
+    """The largest factor by which an affine matrix lengthens or shortens anything."""
     return float(np.exp(np.abs(np.log(np.linalg.svd(matrix[:3, :3], compute_uv=False))).max()))
 
 

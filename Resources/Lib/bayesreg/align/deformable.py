@@ -23,9 +23,9 @@ class Stage:
     iterations: int
     update_sigma: float = 1.0
     field_sigma: float = 0.4
-    rate: float = 0.25
+    rate: float = 0.4
     momentum: float = 0.7
-    floor: float = 0.5
+    floor: float = 1.5
 
     @property
     def cost(self) -> float:

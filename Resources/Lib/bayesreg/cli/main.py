@@ -1,5 +1,6 @@
 """The entry point, and the list of commands."""
 
+import io
 import os
 import sys
 from importlib import import_module
@@ -55,6 +56,9 @@ def main(arguments: list[str] | None = None) -> None:
     """Run a command. A user's mistake is printed without a traceback, and exits with 2."""
     # torch's idle OpenMP threads would otherwise spin on the cores that the compiled loops need.
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # A log's encoding may lack the letters of a path.
+            stream.reconfigure(errors="backslashreplace")
     try:
         build_app()(arguments, prog_name="bayesreg")
     except BayesRegError as error:

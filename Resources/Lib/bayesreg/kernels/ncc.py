@@ -98,6 +98,7 @@ def _forward(
     warped: np.ndarray,
     spans: tuple,
     radius: int,
+    floor: float,
     slopes: np.ndarray,
     sums: np.ndarray,
     start: int,
@@ -129,7 +130,7 @@ def _forward(
                 a, b, c = sum_columns(rows, k, radius)
                 mean, mean_fixed = a * share, load_part(moments, at, end - k)
                 variance, covariance = b * share - mean * mean, c * share - mean * mean_fixed
-                gain = covariance / (where_less(0.0, variance, variance, 0.0) + VARIANCE_FLOOR)
+                gain = covariance / (where_less(0.0, variance, variance, 0.0) + floor)
                 slope = gain * load_part(moments, fixed.size + at, end - k)
                 found += slope * covariance
                 if slopes.size:
@@ -176,10 +177,11 @@ def _backward(
 class LocalNCC:
     """The sum over a region of weighted squared local correlation with one fixed image."""
 
-    def __init__(self, fixed: Tensor, weight: Tensor, radius: int = 2) -> None:
+    def __init__(self, fixed: Tensor, weight: Tensor, radius: int = 2, floor: float = VARIANCE_FLOOR) -> None:
+        self.floor = floor
         self.fixed, self.radius, self.region = fixed.contiguous(), radius, Region(weight, radius)
         mean = box_mean(fixed, radius)
-        variance = (box_mean(fixed * fixed, radius) - mean**2).clamp_(min=0) + VARIANCE_FLOOR
+        variance = (box_mean(fixed * fixed, radius) - mean**2).clamp_(min=0) + floor
         self._moments = torch.stack([mean, self.region.weight / variance])
         self._spans = self.region.inner, self.region.outer
         self._scratch: Tensor | None = None
@@ -191,7 +193,7 @@ class LocalNCC:
 
     def value_twin(self, warped: Tensor) -> Tensor:
         mean = box_mean_twin(warped, self.radius)
-        variance = (box_mean_twin(warped * warped, self.radius) - mean**2).clamp(min=0) + VARIANCE_FLOOR
+        variance = (box_mean_twin(warped * warped, self.radius) - mean**2).clamp(min=0) + self.floor
         covariance = box_mean_twin(self.fixed * warped, self.radius) - self._moments[0] * mean
         return (covariance**2 / variance * self._moments[1]).sum(dtype=torch.float64)
 
@@ -216,5 +218,5 @@ class LocalNCC:
     def _forward(self, warped: Tensor, slopes: np.ndarray) -> float:
         sums = np.zeros(len(warped))
         operands = as_array(self.fixed), as_array(self._moments), as_array(warped), self._spans, self.radius
-        run_in_threads(_forward, len(warped), *operands, slopes, sums)
+        run_in_threads(_forward, len(warped), *operands, self.floor, slopes, sums)
         return float(sums.sum())

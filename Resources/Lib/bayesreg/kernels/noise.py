@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bayesreg.kernels.runtime import compiled, inlined
+from bayesreg.kernels.runtime import compiled, inlined, use_compiled
 
 _FIRST, _SECOND = 0x21F0AAAD, 0x735A2D97  # Multipliers of a low-bias 32-bit mixer; both below 2**31.
 _UNIT = 2.0**-24
@@ -60,7 +60,7 @@ def _fill(cosines: np.ndarray, sines: np.ndarray, key: np.uint32, radius_key: np
 
 def normal_noise(seed: int, stream: int, count: int, device: torch.device, out: Tensor | None = None) -> Tensor:
     """`count` standard normal numbers. `out`, a hint, holds `count` rounded up to even."""
-    if device.type != "cpu":
+    if not use_compiled(torch.empty(0, device=device)):
         return normal_noise_twin(seed, stream, count, device)
     half = (count + 1) // 2
     out = torch.empty(2 * half) if out is None else out

@@ -9,9 +9,10 @@ from __future__ import annotations
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, TypeVar, cast
@@ -28,6 +29,7 @@ Result = TypeVar("Result")
 # All of fastmath but the promises that no value is NaN or infinite.
 _FASTMATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
 _POOL_NAME = "bayesreg-kernel"
+_twins_only = ContextVar("twins_only", default=False)
 
 
 def compiled(function: Function) -> Function:
@@ -48,7 +50,18 @@ def use_compiled(*tensors: Tensor) -> bool:
     import torch
 
     tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-    return not tracked and all(tensor.device.type == "cpu" and tensor.dtype != torch.float64 for tensor in tensors)
+    plain = all(tensor.device.type == "cpu" and tensor.dtype == torch.float32 for tensor in tensors)
+    return plain and not tracked and not _twins_only.get()
+
+
+@contextmanager
+def twins_only() -> Iterator[None]:
+    """Make this thread take the path that a GPU takes, for tests and benchmarks."""
+    token = _twins_only.set(True)
+    try:
+        yield
+    finally:
+        _twins_only.reset(token)
 
 
 def as_array(tensor: Tensor) -> Any:

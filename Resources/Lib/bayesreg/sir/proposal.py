@@ -33,7 +33,8 @@ class SparseCholesky:
     links: Tensor | None = None
 
     @cached_property
-    def _entries(self) -> tuple[Tensor, Tensor] | None:
+    def entries(self) -> tuple[Tensor, Tensor] | None:
+        """The neighbours and links of `U`, or None where it is the identity."""
         if self.neighbours is None and self.links is None:
             return None
         return (
@@ -42,8 +43,8 @@ class SparseCholesky:
         )
 
     @cached_property
-    def _transposed(self) -> tuple[Tensor, Tensor] | None:
-        return self._entries and (stencil.transposed_neighbours(self._entries[0]), self._entries[1])
+    def transposed_entries(self) -> tuple[Tensor, Tensor] | None:
+        return self.entries and (stencil.transposed_neighbours(self.entries[0]), self.entries[1])
 
     def log_determinant(self) -> Tensor:
         """Of `L L^T`."""
@@ -52,19 +53,19 @@ class SparseCholesky:
     def whiten(self, values: Tensor) -> Tensor:
         """`L^T values`."""
         values = values / self.scale
-        return values if self._entries is None else stencil.multiply(*self._entries, values)
+        return values if self.entries is None else stencil.multiply(*self.entries, values)
 
-    def multiply(self, values: Tensor, out: Tensor | None = None) -> Tensor:
-        """`L values`. `out` is a buffer that may be used."""
-        if self._transposed is not None:
-            values = stencil.multiply(*self._transposed, values, -1, out)
-        return torch.div(values, self.scale, out=out)
+    def multiply(self, values: Tensor) -> Tensor:
+        """`L values`."""
+        if self.transposed_entries is not None:
+            values = stencil.multiply(*self.transposed_entries, values, -1)
+        return values / self.scale
 
-    def solve(self, noise: Tensor, out: Tensor | None = None) -> Tensor:
-        """`L^-T noise`. `out` is a buffer that may be used."""
-        if self._entries is not None:
-            noise = stencil.solve(*self._entries, noise, out)
-        return torch.mul(noise, self.scale, out=out)
+    def solve(self, noise: Tensor) -> Tensor:
+        """`L^-T noise`."""
+        if self.entries is not None:
+            noise = stencil.solve(*self.entries, noise)
+        return noise * self.scale
 
 
 @dataclass(frozen=True, eq=False)

@@ -60,7 +60,7 @@ class CholespyFactor(SparseCholesky):
         indices = precision.row.astype(np.int32), precision.col.astype(np.int32)
         return lower, CholeskySolverD(precision.shape[0], *indices, precision.data, MatrixType.COO)
 
-    def solve(self, noise: Tensor, out: Tensor | None = None) -> Tensor:
+    def solve(self, noise: Tensor) -> Tensor:
         lower, solver = self._solver
         rights = np.ascontiguousarray((lower @ noise.reshape(-1, lower.shape[0]).cpu().numpy().T).T)
         solved = np.empty_like(rights)

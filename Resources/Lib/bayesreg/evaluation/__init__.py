@@ -1,0 +1,1 @@
+"""Scores of a registration and of its uncertainty."""

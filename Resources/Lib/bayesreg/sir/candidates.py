@@ -1,0 +1,112 @@
+"""Drawing numbered candidates from a proposal and weighing them (equation 5).
+
+A candidate is a function of the seed and its number, so none is kept and memory does not grow with their count.
+"""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bayesreg.kernels import stencil
+from bayesreg.kernels.linear import add_scaled, row_dots, weighted_sum
+from bayesreg.kernels.noise import normal_noise
+from bayesreg.kernels.runtime import as_array, map_in_threads, thread_count, use_compiled
+from bayesreg.kernels.separable import filter_axes
+from bayesreg.progress import Tick, no_tick
+from bayesreg.sir.proposal import Proposal, SparseCholesky
+
+LogTarget = Callable[[Tensor], float]
+"""The unnormalised log posterior of one field. It may be called from several threads at once."""
+
+_TWIN_BATCH = 8
+_BATCH_PER_THREAD = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    proposal: Proposal
+    seed: int
+
+    def noise(self, number: int, out: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """`e_R` and `e_C` of one candidate."""
+        mean = self.proposal.mean
+        noise = normal_noise(self.seed, number, mean.numel() + self.proposal.rank, mean.device, out)
+        return noise[mean.numel() :], noise[: mean.numel()].view(mean.shape)
+
+    def drawer(self) -> Callable[[int], Tensor]:
+        """A function from a number to its field. Its next call may overwrite the field."""
+        if self._compiled:
+            return _CompiledDrawer(self).field
+        return lambda number: self.proposal.draw(*(noise[None] for noise in self.noise(number)))[0]
+
+    def log_weights(self, log_target: LogTarget, count: int, tick: Tick = no_tick) -> Tensor:
+        """`log target - log q` of the first `count` candidates."""
+        local = threading.local()
+
+        def score(number: int) -> np.ndarray:
+            if not hasattr(local, "drawer"):
+                local.drawer = _CompiledDrawer(self)
+            return np.concatenate([[log_target(local.drawer.field(number))], local.drawer.density_terms()])
+
+        rows: list[np.ndarray] = []
+        batch = _BATCH_PER_THREAD * thread_count() if self._compiled else _TWIN_BATCH
+        for start in range(0, count, batch):
+            tick(start / count)
+            numbers = range(start, min(start + batch, count))
+            rows.extend(map_in_threads(score, numbers) if self._compiled else self._score_twin(log_target, numbers))
+        rank = self.proposal.rank
+        targets, lengths, noise, projection = torch.from_numpy(np.array(rows)).split([1, 1, rank, rank], 1)
+        terms = (term.to(self.proposal.mean.device) for term in (noise, lengths[:, 0], projection))
+        return targets[:, 0] - self.proposal.log_density_from(*terms).cpu()
+
+    @property
+    def _compiled(self) -> bool:
+        return use_compiled(self.proposal.mean) and type(self.proposal.factor) is SparseCholesky
+
+    def _score_twin(self, log_target: LogTarget, numbers: range) -> np.ndarray:
+        low_rank_noise, noise = map(torch.stack, zip(*map(self.noise, numbers), strict=True))
+        targets = [log_target(field) for field in self.proposal.draw(low_rank_noise, noise)]
+        lengths, projection = self.proposal.noise_terms(noise)
+        return np.column_stack([targets, *(term.cpu().numpy() for term in (lengths, low_rank_noise, projection))])
+
+
+class _CompiledDrawer:
+    """`Proposal.draw` and `Proposal.noise_terms` for one candidate at a time, in buffers that one thread reuses."""
+
+    def __init__(self, candidates: Candidates) -> None:
+        self._candidates, self._proposal = candidates, candidates.proposal
+        mean, low_rank = self._proposal.mean, self._proposal.low_rank
+        self._mean, self._scale = as_array(mean), as_array(self._proposal.factor.scale)
+        self._all_noise = torch.empty(mean.numel() + self._proposal.rank + 1)
+        self._field, self._spare = torch.empty(mean.shape), torch.empty(mean.shape)
+        if low_rank is not None:
+            self._rows, self._coarse = as_array(low_rank).reshape(len(low_rank), -1), torch.empty(low_rank.shape[1:])
+
+    def field(self, number: int) -> Tensor:
+        proposal, entries = self._proposal, self._proposal.factor.entries
+        self._noise = low_rank_noise, noise = self._candidates.noise(number, self._all_noise)
+        if proposal.rank:
+            weighted_sum(self._rows, low_rank_noise.numpy(), self._coarse.numpy())
+            filter_axes(self._coarse, proposal.low_rank_taps, out=self._field)
+        else:
+            self._field.numpy().fill(0)
+        solved = noise if entries is None else stencil.solve(*entries, noise, self._spare)
+        add_scaled(self._field.numpy(), self._mean, solved.numpy(), self._scale)
+        return self._field
+
+    def density_terms(self) -> np.ndarray:
+        """`|e_C|^2`, `e_R` and `M^T e_C` of the last field."""
+        proposal, (low_rank_noise, noise) = self._proposal, self._noise
+        flat = noise.numpy().reshape(1, -1)
+        terms = [row_dots(flat, flat[0]), low_rank_noise.numpy()]
+        if proposal.rank:
+            entries = proposal.factor.transposed_entries
+            product = noise if entries is None else stencil.multiply(*entries, noise, -1, self._spare)
+            np.divide(product.numpy(), self._scale, out=self._spare.numpy())
+            filter_axes(self._spare, [axis.adjoint for axis in proposal.low_rank_taps], out=self._coarse)
+            terms.append(row_dots(self._rows, self._coarse.numpy().reshape(-1)))
+        return np.concatenate(terms)

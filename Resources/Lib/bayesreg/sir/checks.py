@@ -1,0 +1,97 @@
+"""Measuring a finished registration, and saying when it probably failed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bayesreg.align.pair import Pair
+from bayesreg.kernels.ncc import LocalNCC, box_mean
+from bayesreg.kernels.warp import Warp
+from bayesreg.spatial import Volume
+from bayesreg.spatial.resampling import values_at
+
+_LEAST_OVERLAP = 0.5
+_LEAST_MATCH = {"ncc": 0.5, "mi": 0.2}
+_LEAST_EFFECTIVE = 5.0
+_MOST_FOLDING_PCT = 0.5
+_MOST_STRETCH = 1.6
+
+
+@dataclass(frozen=True)
+class Quality:
+    """Figures that need no labels.
+
+    `overlap` is the share of the fixed body that the moving scan covers. The two matches are the mean squared local
+    correlation over that share, from 0 to 1. `stretch` is the affine start's largest change of length.
+    """
+
+    overlap: float
+    match_before: float
+    match_after: float
+    stretch: float
+    folding_pct: float
+    effective_sample_size: float
+    mean_displacement_std_mm: float
+
+
+def measure_match(pair: Pair, mean: Tensor) -> tuple[float, float, float]:
+    """The overlap, and the match after the affine start and at the end."""
+    step = 2 if min(pair.grid.shape) >= 48 else 1
+    fixed = pair.scans(step)[0]
+    body = fixed.foreground
+    seen = _inside_scan(pair, step)(mean) * body
+    # Flat regions match nothing, however well they are aligned.
+    textured = box_mean(fixed.image**2, 2) - box_mean(fixed.image, 2) ** 2 > 1e-4
+    ncc, warp = LocalNCC(fixed.image, seen * textured), pair.warp(step)
+    before, after = (ncc.value(warp(field)) / max(ncc.region.total, 1) for field in (torch.zeros_like(mean), mean))
+    return float(seen.sum() / body.sum().clamp(min=1)), before, after
+
+
+def _inside_scan(pair: Pair, step: int) -> Warp:
+    fixed, moving = pair.scans(step)
+    inside = torch.nn.functional.pad(torch.ones_like(moving.image), [1] * 6)
+    warp = pair.reader(inside, moving.grid.subgrid((-1, -1, -1), inside.shape), fixed.grid)
+    return replace(warp, nearest=True)
+
+
+def folding_pct(jacobian: Volume, pair: Pair) -> float:
+    """The share of the fixed body where the Jacobian determinant has turned over."""
+    body = pair.scans(2)[0]
+    points = body.grid.to_world(np.argwhere(body.foreground.cpu().numpy()))
+    mirror = np.sign(np.median(jacobian.data[::4, ::4, ::4]))
+    values = values_at(jacobian, points, nearest=True, outside=mirror)
+    return float(100 * np.mean(values * mirror <= 0)) if len(points) else 0.0
+
+
+def failure_warnings(quality: Quality, similarity: str, candidates: int) -> list[str]:
+    found = []
+    if quality.overlap < _LEAST_OVERLAP:
+        found.append(
+            f"Little overlap: the moving scan covers only {quality.overlap:.0%} of the fixed one. The result means "
+            "nothing outside that part, and may have failed. Check that both show the same anatomy."
+        )
+    if quality.match_after < _LEAST_MATCH[similarity]:
+        found.append(
+            f"Poor match: the scans still look unlike each other (match {quality.match_after:.2f}; at least "
+            f"{_LEAST_MATCH[similarity]} is usual). The registration probably failed. Try masks or an initial transform."
+        )
+    if quality.stretch > _MOST_STRETCH:
+        found.append(
+            f"Strong stretching: the affine start changes lengths by a factor of {quality.stretch:.1f}. The "
+            "registration probably failed. Check the voxel sizes, or give an initial transform."
+        )
+    if quality.effective_sample_size < min(_LEAST_EFFECTIVE, candidates):
+        found.append(
+            f"Collapsed weights: {quality.effective_sample_size:.1f} of {candidates} candidates carry the posterior, "
+            "so the uncertainty maps cannot be trusted. Use more candidates or a lower temperature."
+        )
+    if quality.folding_pct > _MOST_FOLDING_PCT:
+        found.append(
+            f"Heavy folding: the transform turns {quality.folding_pct:.1f}% of the body inside out, so the "
+            "registration probably failed there. Look at the Jacobian map."
+        )
+    return found

@@ -1,0 +1,128 @@
+"""A proposal fitted to one pair, from the local curvature of the match.
+
+Near the optimum a displacement `d` adds `d^T G d` to the squared difference, where `G` is the images' structure
+tensor. With the residual as the noise, that gives each place a 3x3 covariance: tight across clear edges that match,
+wide along them and where the images disagree. Smooth random columns `R` carry most of it, because rough samples
+fold; `L` adds the rest as a separable first-order autoregression. The constants are this project's own choice.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bayesreg.align.pair import Pair, coarsened, field_taps
+from bayesreg.align.scan import resizing_taps
+from bayesreg.align.similarity import NCC_RADIUS
+from bayesreg.kernels.ncc import VARIANCE_FLOOR, box_mean
+from bayesreg.kernels.noise import normal_noise
+from bayesreg.kernels.separable import Banded, filter_axes, gaussian_taps, smooth
+from bayesreg.kernels.spline import NODE_STEP, linear_upsampling
+from bayesreg.kernels.stencil import LINKS, OFFSETS
+from bayesreg.sir.proposal import Proposal, SparseCholesky
+from bayesreg.spatial import Grid
+
+RANK = 25
+_NOISE_GAIN = 4.0  # Neighbouring residuals are far from independent.
+_WIDEST_VOXELS, _NARROWEST_VOXELS = 2.5, 0.3
+_ISOTROPIC_SHARE = 0.5
+_COLUMN_WIDTH = 3.3  # Of the columns' Gaussian smoothing, in their own nodes.
+_ROUGH_SHARE = 0.13  # Of the standard deviation, carried by L when there is also an R.
+_CORRELATION = 0.85  # Between neighbouring nodes under L.
+_MAX_LINK = 0.3
+_COLUMN_STREAM = -1
+
+
+def fit_proposal(pair: Pair, mean: Tensor, form: str, seed: int) -> Proposal:
+    """The proposal of that form around `mean`."""
+    nodes = coarsened(pair.grid, NODE_STEP)
+    coarse = nodes.subgrid((0, 0, 0), [(size + 1) // 2 for size in nodes.shape], 2)
+    covariance = _local_covariance(pair, mean, coarse)
+    spread = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
+    correlations = [covariance[..., a, b] / (spread[..., a] * spread[..., b]) for a, b in LINKS]
+    maps = torch.cat([spread.movedim(-1, 0), torch.stack(correlations)])
+    spread, correlation = filter_axes(maps, linear_upsampling(coarse.shape, nodes.shape)).split(3)
+    low_rank = None
+    if form.startswith("L"):
+        root = torch.linalg.cholesky(covariance).permute(3, 4, 0, 1, 2) * math.sqrt(1 - _ROUGH_SHARE**2)
+        columns = _smooth_columns(coarse.shape, seed, mean.device)
+        low_rank = sum(root[:, axis] * columns[:, axis, None] for axis in range(3))
+        spread = spread * _ROUGH_SHARE
+    return Proposal(
+        mean, _autoregression(spread, correlation) if form.endswith("C") else SparseCholesky(spread), low_rank
+    )
+
+
+def _local_covariance(pair: Pair, mean: Tensor, coarse: Grid) -> Tensor:
+    """Shape (*coarse.shape, 3, 3), in working voxels squared."""
+    fixed, warped = pair.fixed.image, pair.warp()(mean)
+    axes = resizing_taps(pair.grid, coarse)
+    taps = [gaussian_taps(1.0, axis.outputs).after(axis) for axis in axes]
+    slopes = [_slope(fixed, axis) for axis in range(3)]
+    products = {(a, b): filter_axes(slopes[a] * slopes[b], taps) for a in range(3) for b in range(a, 3)}
+    structure = torch.stack([products[min(a, b), max(a, b)] for a in range(3) for b in range(3)], -1).unflatten(
+        -1, (3, 3)
+    )
+    noise = _NOISE_GAIN * filter_axes(_unexplained(fixed, warped), taps)[..., None, None] + 1e-7
+    eye = torch.eye(3, device=mean.device)
+    level = structure.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
+    precision = torch.lerp(structure, level * eye, _ISOTROPIC_SHARE) / noise + eye / _WIDEST_VOXELS**2
+    covariance = (
+        torch.linalg.inv(precision) * _headroom(pair, mean, coarse)[..., None, None] + _NARROWEST_VOXELS**2 * eye
+    )
+    # Nothing moves out of a single slice's plane.
+    free = mean.new_tensor([1.0 if size > 1 else 0.01 for size in pair.grid.shape])
+    return covariance * torch.outer(free, free)
+
+
+def _slope(image: Tensor, axis: int) -> Tensor:
+    matrices = [np.eye(size) for size in image.shape]
+    matrices[axis] = np.gradient(matrices[axis], axis=0) if image.shape[axis] > 1 else np.zeros((1, 1))
+    return filter_axes(image, [Banded(matrix) for matrix in matrices])
+
+
+def _unexplained(fixed: Tensor, warped: Tensor) -> Tensor:
+    """The fixed image's local variance that a line through the warped image leaves, whatever the two contrasts."""
+    mean_f, mean_w = box_mean(fixed, NCC_RADIUS), box_mean(warped, NCC_RADIUS)
+    variance_f = box_mean(fixed * fixed, NCC_RADIUS).addcmul_(mean_f, mean_f, value=-1)
+    variance_w = box_mean(warped * warped, NCC_RADIUS).addcmul_(mean_w, mean_w, value=-1).clamp_(min=0)
+    covariance = box_mean(fixed * warped, NCC_RADIUS).addcmul_(mean_f, mean_w, value=-1)
+    return variance_f.addcdiv_(covariance.square_(), variance_w.add_(VARIANCE_FLOOR), value=-1).clamp_(min=0)
+
+
+def _headroom(pair: Pair, mean: Tensor, coarse: Grid) -> Tensor:
+    """Below 1 where the mean already squeezes the image so hard that a full-sized perturbation would fold it."""
+    rows = [filter_axes(mean, field_taps(pair.grid, coarse, slope_axis=axis)) / NODE_STEP for axis in range(3)]
+    for axis, row in enumerate(rows):
+        row[axis] += 1
+    determinant = (rows[0] * torch.linalg.cross(rows[1], rows[2], dim=0)).sum(0)
+    return smooth((determinant / 0.5).clamp(0.1, 1), 1.5) ** 2
+
+
+def _smooth_columns(shape: tuple[int, ...], seed: int, device: torch.device) -> Tensor:
+    """Random smooth fields (RANK, 3, *shape) whose squares add up to 1 at every node."""
+    # White noise on every second node, spread by a Gaussian, is as good as on every node and an eighth of the work.
+    reach = 2 * math.ceil(_COLUMN_WIDTH)
+    distances = (np.arange(size)[:, None] - np.arange(-reach, size + reach + 1, 2) for size in shape)
+    taps = [Banded(np.exp(-0.5 * (d / _COLUMN_WIDTH) ** 2) * (np.abs(d) <= 3.5 * _COLUMN_WIDTH)) for d in distances]
+    sources = (RANK, 3, *(axis.inputs for axis in taps))
+    columns = filter_axes(normal_noise(seed, _COLUMN_STREAM, math.prod(sources), device).view(sources), taps)
+    return columns / columns.square().sum(0).sqrt()
+
+
+def _autoregression(spread: Tensor, correlation: Tensor) -> SparseCholesky:
+    """The factor whose draws have about that spread, and about that correlation between channels.
+
+    Its stencil is the product of `1 - rho * shift` along the three axes, which is stable for `rho < 1`.
+    """
+    rho = _CORRELATION
+    weights = [0.0 if min(offset) < 0 else (-rho) ** sum(offset) for offset in OFFSETS]
+    # Back substitution starts at the far end of each axis, where the variance has yet to build up.
+    x, y, z = ((rho ** (2 * torch.arange(size).to(spread))).cumsum(0).flip(0) for size in spread.shape[1:])
+    variance = x[:, None, None] * y[:, None] * z
+    links = correlation.clamp(-_MAX_LINK, _MAX_LINK)
+    # A linked channel passes through the stencil twice, which adds (1 + rho^2)^3 link^2 to the variance.
+    added = (1 + rho**2) ** 3 * torch.stack([links[0] ** 2 + links[1] ** 2, links[2] ** 2, torch.zeros_like(links[0])])
+    neighbours = spread.new_tensor(weights).view(1, 13, 1, 1, 1).repeat(3, 1, 1, 1, 1)
+    return SparseCholesky(spread / (variance * (1 + added)).sqrt(), neighbours, -links / variance)

@@ -1,0 +1,106 @@
+"""From two scans to a proposal: by a trained network, by optimisation on the pair, or by both."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bayesreg.align.contrast import like_contrasts
+from bayesreg.align.deformable import Stage, optimise_deformation
+from bayesreg.align.pair import Pair
+from bayesreg.align.scan import Scan
+from bayesreg.align.working_grid import MAX_WORKING_VOXELS, working_grid
+from bayesreg.errors import SettingsError
+from bayesreg.progress import Tick, part_of
+from bayesreg.sir.curvature import fit_proposal
+from bayesreg.sir.proposal import Proposal
+from bayesreg.sir.settings import RegistrationSettings
+from bayesreg.spatial import AffineTransform, Volume
+
+if TYPE_CHECKING:
+    from bayesreg.sir.network import Model
+
+_WORKING_VOXELS = {"standard": MAX_WORKING_VOXELS, "fast": 1_000_000}
+_FROM_SCRATCH = (Stage(4, 4, 60), Stage(2, 4, 40), Stage(1, 2, 24))
+_AFTER_NETWORK = (Stage(2, 2, 6), Stage(1, 2, 20))
+_SMALLEST_LEVEL = 2_000  # Voxels; a coarser level of a small image holds no anatomy.
+_MI_SMOOTHING = 2.0  # Mutual information's gradient is noisier than that of local correlation.
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """`checkpoint` is the model that was really used, or `none`."""
+
+    pair: Pair
+    proposal: Proposal
+    similarity: str
+    checkpoint: str
+    notes: tuple[str, ...]
+
+
+def chosen_model(settings: RegistrationSettings, device: torch.device) -> Model | None:
+    """`auto` fits the pair alone, which measures best; it takes the bundled network only if refining is forbidden."""
+    name = os.fspath(settings.checkpoint)
+    if name == "none" and not settings.refine:
+        raise SettingsError("With no checkpoint and no refinement nothing would be deformed. Allow one of the two.")
+    if name == "none" or (name == "auto" and settings.refine):
+        return None
+    from bayesreg.sir.network import load_model
+
+    return load_model("brain" if name == "auto" else name, device)
+
+
+def fit(
+    fixed: Scan, moving: Scan, affine: AffineTransform, model: Model | None, settings: RegistrationSettings, tick: Tick
+) -> Fit:
+    notes: list[str] = []
+    start: Tensor | None = None
+    checkpoint = "brain" if settings.checkpoint == "auto" else os.path.basename(settings.checkpoint)
+    if model is not None:
+        predicted = _predict(fixed, moving, affine, model)
+        if isinstance(predicted, str):
+            notes.append(f"The model {checkpoint} was not used, and the pair was fitted alone. {predicted}")
+        else:
+            pair, proposal = predicted
+            if not settings.refine:
+                return Fit(pair, proposal, _similarity(pair, settings), checkpoint, ())
+            start = proposal.mean
+    if start is None:
+        pair = Pair(fixed.on(working_grid(fixed, max_voxels=_WORKING_VOXELS[settings.preset])), moving, affine)
+    similarity = _similarity(pair, settings)
+    stages = _stages(_FROM_SCRATCH if start is None else _AFTER_NETWORK, pair, similarity)
+    mean = optimise_deformation(pair, similarity, stages, start, part_of(tick, 0, 0.85))
+    proposal = fit_proposal(pair, mean, settings.covariance, settings.seed)
+    return Fit(pair, proposal, similarity, "none" if start is None else checkpoint, tuple(notes))
+
+
+def _predict(fixed: Scan, moving: Scan, affine: AffineTransform, model: Model) -> tuple[Pair, Proposal] | str:
+    """The model's proposal, or the reason why it does not suit these scans."""
+    grid = working_grid(fixed, spacing=model.spacing_mm)
+    if grid.size > 2 * MAX_WORKING_VOXELS:
+        return "The scans are too large for it."
+    pair = Pair(fixed.on(grid), moving, affine)
+    aligned = pair.warp()(pair.zero_field())
+    reason = model.unlike_training_data(pair.fixed.volume(), Volume(aligned.cpu().numpy(), grid))
+    return reason or (pair, model.propose(pair.fixed.image, aligned))
+
+
+def _similarity(pair: Pair, settings: RegistrationSettings) -> str:
+    if settings.similarity != "auto":
+        return settings.similarity
+    step = 2 if pair.grid.size < 1_000_000 else 4
+    fixed, still = pair.scans(step)[0], pair.zero_field()
+    inside = fixed.foreground & (pair.overlap(still, step) > 0)
+    return "ncc" if like_contrasts(fixed.image, pair.warp(step)(still), inside) else "mi"
+
+
+def _stages(stages: tuple[Stage, ...], pair: Pair, similarity: str) -> list[Stage]:
+    dimensions = int(np.sum(np.array(pair.grid.shape) > 1))
+    smallest = _SMALLEST_LEVEL ** (dimensions / 3)
+    kept = [stage for stage in stages if stage.step == 1 or pair.grid.size / stage.step**dimensions >= smallest]
+    return kept if similarity == "ncc" else [replace(stage, update_sigma=_MI_SMOOTHING) for stage in kept]

@@ -1,0 +1,87 @@
+"""The label maps of a result, on the fixed image's own grid."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bayesreg.errors import InputError
+from bayesreg.sir.labels import LabelVote, Votes
+from bayesreg.sir.structures import Scores, Structure, oracle_map, structure_table
+from bayesreg.spatial import Grid, LabelMap, Volume, resample
+from bayesreg.spatial.orientation import from_ras, ras_grid
+
+
+@dataclass(frozen=True, eq=False)
+class Oracle:
+    """The sample that agrees best with the fixed labels, and where it corrects (1) or spoils (2) the mean."""
+
+    sample: int
+    labels: LabelMap
+    map: LabelMap
+
+
+@dataclass(frozen=True, eq=False)
+class PropagatedLabels:
+    """The most probable label, its probability, and the entropy in nats. `dice` and `oracle` need fixed labels."""
+
+    labels: LabelMap
+    confidence: Volume
+    entropy: Volume
+    structures: tuple[Structure, ...]
+    dice: dict[str, float] | None
+    oracle: Oracle | None
+    _votes: Votes
+
+    def probability(self, label: int) -> Volume:
+        """One label's probability at every voxel."""
+        places = np.flatnonzero(self._votes.values == label)
+        if not places.size:
+            raise InputError(f"There is no label {label}; the labels are {self._votes.values.tolist()}.")
+        return _own(self._votes.probability(places[0]), self._votes.grid, self.labels.grid)
+
+
+def _own(data: np.ndarray, grid: Grid, fixed: Grid) -> Volume:
+    if grid.matches(ras_grid(fixed)):
+        return Volume(from_ras(data, fixed), fixed)
+    return resample(Volume(data, grid), fixed, nearest=True)
+
+
+def propagate(
+    vote: LabelVote,
+    field_of: Callable[[int], Tensor],
+    fixed: Grid,
+    moving_labels: LabelMap,
+    fixed_labels: LabelMap | None,
+) -> PropagatedLabels:
+    """Close the vote. `field_of` gives a sample's field."""
+    votes = vote.result()
+    names = {**(fixed_labels.names if fixed_labels else {}), **moving_labels.names}
+    values = votes.values.astype(np.min_scalar_type(votes.values[-1]))
+
+    def label_map(places: np.ndarray) -> LabelMap:
+        data = _own(values[places], votes.grid, fixed).data
+        return replace(moving_labels, data=data, grid=fixed, names=names, warnings=())
+
+    confidence, slot = votes.probabilities.max(0, keepdim=True)
+    winners = votes.spread_out(votes.candidates.gather(0, slot)[0], 0)
+    entropy = votes.spread_out(sum(torch.special.entr(row) for row in votes.probabilities), 0)  # type: ignore[arg-type]
+    labels, scores, oracle = label_map(winners), None, None
+    if vote.truth is not None and vote.truth.any():
+        scores = Scores.of(votes, vote.truth, vote.mean_labels, winners)
+        best = vote.labels_of(field_of(scores.oracle_sample))
+        changes = _own(oracle_map(vote.truth, vote.mean_labels, best), votes.grid, fixed)
+        oracle = Oracle(scores.oracle_sample, label_map(best), LabelMap(changes.data, fixed))
+    return PropagatedLabels(
+        labels,
+        _own(votes.spread_out(confidence[0], 1), votes.grid, fixed),
+        _own(entropy, votes.grid, fixed),
+        structure_table(votes, winners, entropy, scores, labels.name_of),
+        None if scores is None else scores.overall(),
+        oracle,
+        votes,
+    )

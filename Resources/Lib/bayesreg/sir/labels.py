@@ -1,0 +1,131 @@
+"""Carrying the moving labels through every sample, and what their votes say."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bayesreg.align.contrast import in_fixed_contrast, match_gain
+from bayesreg.align.pair import Pair
+from bayesreg.align.scan import Scan
+from bayesreg.align.working_grid import even_spacing
+from bayesreg.errors import InputError
+from bayesreg.kernels.region import Region
+from bayesreg.kernels.vote import Ballot
+from bayesreg.spatial import Grid, LabelMap, resample
+from bayesreg.spatial.orientation import to_ras
+
+_MAX_VOTING_VOXELS = 24_000_000
+_REACH_VOXELS = 5  # Working voxels around the mean's labels within which samples vote.
+_NOISE_MEDIANS = 4.0  # The local weights' noise, in medians of the mean's squared difference.
+_TABLE_LIMIT = 2**16
+
+
+def label_values(*label_maps: LabelMap | None) -> np.ndarray:
+    """0, then every other value in the maps."""
+    found = [np.zeros(1, np.int64)]
+    for data in (labels.data.ravel("K") for labels in label_maps if labels is not None):
+        found.append(np.unique(data[np.append(True, data[1:] != data[:-1])]).astype(np.int64))
+    values = np.unique(np.concatenate(found))
+    if values[0] < 0:
+        raise InputError(f"A label map holds the label {values[0]}; labels must not be negative.")
+    return values
+
+
+def numbered(data: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Each label's place in `values`."""
+    if values[-1] >= _TABLE_LIMIT:
+        return np.searchsorted(values, data).astype(np.int16)
+    return np.searchsorted(values, np.arange(values[-1] + 1)).astype(np.int16)[data]
+
+
+@dataclass(frozen=True, eq=False)
+class Votes:
+    """The outcome on `grid`, with labels as places in `values`.
+
+    `candidates` and `probabilities` are (slots, voxels) for the voxels that `inside` marks; all others are certain
+    background. `sizes` and `agreements` are (samples, labels): each label's voxels, and those that the truth confirms.
+    """
+
+    grid: Grid
+    values: np.ndarray
+    inside: np.ndarray
+    candidates: Tensor
+    probabilities: Tensor
+    sizes: np.ndarray
+    agreements: np.ndarray
+
+    def spread_out(self, values: Tensor, outside: float) -> np.ndarray:
+        found = values.numpy()
+        full = np.full(self.grid.shape, outside, found.dtype)
+        full[self.inside] = found
+        return full
+
+    def probability(self, place: int) -> np.ndarray:
+        return self.spread_out((self.probabilities * (self.candidates == place)).sum(0), float(place == 0))
+
+
+class LabelVote:
+    """Collects the samples' votes on the fixed image's own voxels, unless there are too many of those."""
+
+    def __init__(
+        self,
+        pair: Pair,
+        fixed: Scan,
+        mean: Tensor,
+        moving_labels: LabelMap,
+        fixed_labels: LabelMap | None,
+        *,
+        like_contrasts: bool,
+        local: bool,
+    ) -> None:
+        if fixed.grid.size > _MAX_VOTING_VOXELS:
+            fixed = fixed.no_finer_than(1.25 * even_spacing(fixed.grid, _MAX_VOTING_VOXELS))
+        self.grid, self.values = fixed.grid, label_values(moving_labels, fixed_labels)
+        moving_labels = to_ras(moving_labels)
+        places = torch.from_numpy(np.pad(numbered(moving_labels.data, self.values), 1)).to(mean)
+        padded = moving_labels.grid.subgrid((-1, -1, -1), places.shape)
+        self._labels = replace(pair.reader(places, padded, self.grid), nearest=True)
+        self._carried = self._labels(mean)
+        self.mean_labels = self._carried.cpu().numpy().astype(np.int16)
+        self.truth = None if fixed_labels is None else numbered(resample(fixed_labels, self.grid).data, self.values)
+
+        labelled = self._carried > 0
+        reach = round(_REACH_VOXELS * even_spacing(pair.grid) / even_spacing(self.grid))
+        self._spans = Region(labelled, max(reach, 1)).outer
+        moving = pair.moving.no_finer_than(even_spacing(self.grid))
+        self._image = pair.reader(moving.readable, moving.grid, self.grid)
+        self._warped, expected, noise = self._image(mean), fixed.image, 0.0
+        self._local = local and bool(labelled.any())
+        if self._local:
+            if not like_contrasts:
+                alike = in_fixed_contrast(moving.readable, fixed.image, self._warped, fixed.foreground)
+                self._image = replace(self._image, moving=alike)
+                self._warped = self._image(mean)
+            expected = match_gain(fixed.image, self._warped)
+            errors = (self._warped[labelled] - expected[labelled])[::7].square()
+            noise = max(_NOISE_MEDIANS * float(errors.median()), 1e-5)
+        truth = None if self.truth is None else torch.from_numpy(self.truth).to(mean.device)
+        self._ballot = Ballot(self._spans, len(self.values), expected, noise, truth)
+        self._counts: dict[int, np.ndarray] = {}
+
+    def add(self, field: Tensor, samples: list[int]) -> None:
+        """One field, and the samples that are that field."""
+        self._carried = self._labels(field, self._spans, self._carried)
+        if self._local:
+            self._warped = self._image(field, self._spans, self._warped)
+        self._counts.update(dict.fromkeys(samples, self._ballot.add(self._carried, self._warped, len(samples))))
+
+    def labels_of(self, field: Tensor) -> np.ndarray:
+        return self._labels(field).cpu().numpy().astype(np.int16)
+
+    def result(self) -> Votes:
+        votes = self._ballot.votes
+        used = max(1, int(votes.any(1).sum()))
+        probabilities = (votes[:used] / votes[:used].sum(0)).cpu()
+        sizes, agreements = np.stack([self._counts[sample] for sample in sorted(self._counts)], 1)
+        inside, candidates = self._ballot.inside.cpu().numpy(), self._ballot.candidates[:used].cpu()
+        return Votes(self.grid, self.values, inside, candidates, probabilities, sizes, agreements)

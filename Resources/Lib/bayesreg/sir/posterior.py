@@ -1,0 +1,54 @@
+"""The posterior: a proposal, and the numbers of the candidates that were resampled from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from bayesreg.align.export import field_transform
+from bayesreg.errors import SettingsError
+from bayesreg.sir.candidates import Candidates
+from bayesreg.spatial import CompositeTransform, Grid, Points, Transform
+from bayesreg.spatial.inversion import preimages
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Equally likely transforms from the fixed to the moving image. A good candidate can appear more than once."""
+
+    candidates: Candidates
+    chosen: tuple[int, ...]
+    log_weights: Tensor
+    working_grid: Grid
+    fixed_grid: Grid
+    start: Transform
+    """What follows the deformation: the affine start, or the initial transform."""
+
+    def __len__(self) -> int:
+        return len(self.chosen)
+
+    def mean(self) -> CompositeTransform:
+        """The registration itself: the proposal's mean."""
+        return self._transform(self.candidates.proposal.mean)
+
+    def sample(self, index: int) -> CompositeTransform:
+        if not 0 <= index < len(self):
+            raise SettingsError(
+                f"This posterior holds samples 0 to {len(self) - 1}, so there is no sample {index}. "
+                "Register again with more samples."
+            )
+        return self._transform(self.candidates.drawer()(self.chosen[index]))
+
+    def carry_points(self, points: Points) -> Points:
+        """Points of the moving image in the fixed image, with the samples' covariance about each."""
+        positions = preimages(self.mean(), points.positions)
+        draw, (numbers, repeats) = self.candidates.drawer(), np.unique(self.chosen, return_counts=True)
+        offsets = np.stack(
+            [preimages(self._transform(draw(n)), points.positions) - positions for n in numbers.tolist()]
+        )
+        return Points(positions, points.names, np.einsum("s,sna,snb->nab", repeats / len(self), offsets, offsets))
+
+    def _transform(self, field: Tensor) -> CompositeTransform:
+        return field_transform(field, self.working_grid, self.fixed_grid).then(self.start)

@@ -1,0 +1,171 @@
+"""Pairwise registration by Structured SIR, from volumes to a result."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from bayesreg.align.affine import stretch_of
+from bayesreg.align.scan import Scan, intensity_window
+from bayesreg.align.working_grid import even_spacing
+from bayesreg.devices import resolve_device
+from bayesreg.errors import InputError
+from bayesreg.io.images import background_of
+from bayesreg.progress import Progress, ProgressCallback, Tick
+from bayesreg.sir.candidates import Candidates
+from bayesreg.sir.checks import Quality, failure_warnings, folding_pct, measure_match
+from bayesreg.sir.fitting import Fit, chosen_model, fit
+from bayesreg.sir.label_results import propagate
+from bayesreg.sir.labels import LabelVote
+from bayesreg.sir.posterior import Posterior
+from bayesreg.sir.result import Registration
+from bayesreg.sir.settings import RegistrationSettings
+from bayesreg.sir.solvers import CholespyFactor
+from bayesreg.sir.spread import Spread
+from bayesreg.sir.starting import find_start
+from bayesreg.sir.storage import as_stored
+from bayesreg.sir.target import Target
+from bayesreg.sir.weights import effective_sample_size, resample_indices, tempered_weights
+from bayesreg.spatial import LabelMap, Points, Transform, Volume, resample
+from bayesreg.spatial.jacobian import jacobian_determinant
+
+_SCREEN_ABOVE_VOXELS = 300_000
+
+
+@torch.no_grad()
+def register(
+    fixed: Volume,
+    moving: Volume,
+    settings: RegistrationSettings | None = None,
+    *,
+    moving_labels: LabelMap | None = None,
+    fixed_labels: LabelMap | None = None,
+    fixed_mask: Volume | None = None,
+    moving_mask: Volume | None = None,
+    initial_transform: Transform | None = None,
+    points: Points | None = None,
+    progress: ProgressCallback | None = None,
+) -> Registration:
+    """Register `moving` to `fixed`, and sample the posterior over transforms.
+
+    Args:
+        moving_labels: are carried to the fixed image, with their probabilities.
+        fixed_labels: feed only the Oracle and the scores, never the registration.
+        fixed_mask, moving_mask: only voxels inside them count towards the match.
+        initial_transform: maps fixed points to the moving image; the result includes it.
+        points: landmarks of the moving image, which are carried to the fixed image with their covariance.
+        progress: called with a stage's name and the share done. It cancels by raising `Cancelled`.
+    """
+    settings = settings or RegistrationSettings()
+    _check_inputs(fixed, moving, moving_labels, fixed_labels)
+    device, stages = resolve_device(settings.device), Progress(progress)
+    model = chosen_model(settings, device)
+
+    with stages.stage("Finding the affine start", 0.08) as tick:
+        scan = Scan.of(fixed, fixed_mask, device)
+        start = find_start(
+            scan, moving, moving_mask, moving_labels, initial_transform, search=settings.affine, tick=tick
+        )
+    with stages.stage("Fitting the deformation", 0.3) as tick:
+        fitted = fit(scan, start.moving, start.affine, model, settings, tick)
+        pair, candidates = fitted.pair, Candidates(as_stored(fitted.proposal), settings.seed)
+        mean = candidates.proposal.mean
+    with stages.stage("Weighing the candidates", 0.72) as tick:
+        log_weights = _log_weights(fitted, candidates, settings, tick)
+        weights = tempered_weights(log_weights, settings.temperature)
+        chosen = tuple(resample_indices(weights, settings.counts[1], settings.seed))
+        posterior = Posterior(candidates, chosen, log_weights, pair.grid, fixed.grid, start.transform)
+    with stages.stage("Combining the samples", 0.9) as tick:
+        spread, draw, vote, labels = Spread(pair, mean), candidates.drawer(), None, None
+        if start.labels is not None:
+            options = {"like_contrasts": fitted.similarity == "ncc", "local": settings.weighting == "local"}
+            vote = LabelVote(pair, scan, mean, start.labels, fixed_labels, **options)
+        distinct = dict.fromkeys(chosen)
+        for done, number in enumerate(distinct):
+            tick(0.85 * done / len(distinct))
+            field, samples = draw(number), [sample for sample, other in enumerate(chosen) if other == number]
+            spread.add(field, samples)
+            if vote is not None:
+                vote.add(field, samples)
+        if vote is not None and moving_labels is not None:
+            labels = propagate(vote, lambda sample: draw(chosen[sample]), fixed.grid, moving_labels, fixed_labels)
+        del vote, scan
+    with stages.stage("Making the maps", 1.0):
+        transform = posterior.mean()
+        jacobian = jacobian_determinant(transform, fixed.grid)
+        std, entropy = spread.maps()
+        quality = Quality(
+            *measure_match(pair, mean),
+            stretch_of(start.affine.matrix),
+            folding_pct(jacobian, pair),
+            effective_sample_size(weights),
+            float(std[spread.inside].mean()),
+        )
+        inputs = fixed, moving, moving_labels, fixed_labels, fixed_mask, moving_mask
+        notes = [note for volume in inputs if volume is not None for note in volume.warnings]
+        return Registration(
+            transform=transform,
+            warped=replace(resample(moving, fixed, transform, outside=background_of(moving.data)), warnings=()),
+            jacobian=jacobian,
+            displacement_std=spread.on_grid(std, fixed.grid),
+            displacement_entropy=spread.on_grid(entropy, fixed.grid),
+            posterior=posterior,
+            modes=spread.modes(),
+            propagated=labels,
+            points=None if points is None else posterior.carry_points(points),
+            quality=quality,
+            failures=tuple(failure_warnings(quality, fitted.similarity, settings.counts[0])),
+            notes=(*notes, *fitted.notes, *_grid_notes(fixed, fitted, settings)),
+            settings=settings.resolved(similarity=fitted.similarity, checkpoint=fitted.checkpoint, device=str(device)),
+            seconds=stages.seconds,
+            fixed=fixed,
+            moving=moving,
+        )
+
+
+def _check_inputs(fixed: Volume, moving: Volume, moving_labels: LabelMap | None, fixed_labels: LabelMap | None) -> None:
+    for volume in (fixed, moving):
+        if not isinstance(volume, Volume):
+            raise InputError(
+                f"Scans must be volumes, not {type(volume).__name__}; read files with bayesreg.read_image."
+            )
+        intensity_window(volume)
+    if fixed_labels is not None and moving_labels is None:
+        raise InputError(f"{fixed_labels.name}: fixed labels only score the moving labels. Give those too, or neither.")
+    for labels, image in ((moving_labels, moving), (fixed_labels, fixed)):
+        if labels is None:
+            continue
+        if not isinstance(labels, LabelMap):
+            raise InputError(
+                f"Labels must be a LabelMap, not {type(labels).__name__}; read them with bayesreg.read_labels."
+            )
+        if not resample(labels, image).data.any():
+            raise InputError(f"{labels.name}: no label lies inside {image.name}. Check that the two belong together.")
+
+
+def _log_weights(fitted: Fit, candidates: Candidates, settings: RegistrationSettings, tick: Tick) -> torch.Tensor:
+    proposal = candidates.proposal
+    if settings.solver == "cholespy":
+        factor = CholespyFactor(proposal.factor.scale, proposal.factor.neighbours, proposal.factor.links)
+        candidates = replace(candidates, proposal=replace(proposal, factor=factor))
+    step = 2 if settings.screening and fitted.pair.grid.size > _SCREEN_ABOVE_VOXELS else 1
+    log_weights = candidates.log_weights(
+        Target(fitted.pair, fitted.similarity, proposal.mean, step), settings.counts[0], tick
+    )
+    if not np.isfinite(log_weights.numpy()).all():
+        raise InputError(
+            f"The proposal of checkpoint {fitted.checkpoint} is not finite on these scans. Try checkpoint none."
+        )
+    return log_weights
+
+
+def _grid_notes(fixed: Volume, fitted: Fit, settings: RegistrationSettings) -> list[str]:
+    working, own = even_spacing(fitted.pair.grid), even_spacing(fixed.grid)
+    if settings.preset == "fast" or working < 1.25 * own:
+        return []
+    return [
+        f"The deformation was fitted on a coarser working grid of {working:.2f} mm voxels, where the fixed scan has "
+        f"{own:.2f} mm. The results lie on the fixed scan's own grid."
+    ]

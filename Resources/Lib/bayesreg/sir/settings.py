@@ -1,0 +1,70 @@
+"""What a user can choose about a pairwise registration."""
+
+from dataclasses import dataclass, replace
+from os import PathLike
+
+from bayesreg.errors import require_choice, require_range
+from bayesreg.limits import MAX_CANDIDATES, MAX_SAMPLES
+
+# Candidates and samples of each preset.
+_COUNTS = {"standard": (1200, 80), "fast": (200, 24)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegistrationSettings:
+    """Settings of `bayesreg.register`.
+
+    Attributes:
+        preset: `standard`, or `fast` for a coarser working grid and fewer candidates and samples.
+        checkpoint: a bundled model's name, a file, `none` to fit the pair alone, or `auto` for what measures best.
+        refine: whether to refine a model's answer on this pair.
+        affine: whether to find an affine start. Without it the headers, or the initial transform, are trusted.
+        similarity: `ncc` for like contrasts, `mi` for unlike ones, or `auto` to tell from the images.
+        candidates: draws from the proposal that are scored; the preset's number by default.
+        samples: draws that are resampled from those; the preset's number by default.
+        weighting: `local` weighs each sample's vote by its match at that voxel; `global` is the paper's.
+        temperature: the spread of the log-weights after tempering. `None` leaves them untempered.
+        covariance: the form of a proposal fitted to the pair: `D`, `C`, `LD` or `LC`.
+        screening: whether to score the candidates of a large grid at half its resolution.
+        solver: `triangular`, or `cholespy` for small grids.
+    """
+
+    preset: str = "standard"
+    checkpoint: str | PathLike[str] = "auto"
+    refine: bool = True
+    affine: bool = True
+    similarity: str = "auto"
+    candidates: int | None = None
+    samples: int | None = None
+    weighting: str = "local"
+    temperature: float | None = 1.5
+    covariance: str = "LC"
+    screening: bool = True
+    solver: str = "triangular"
+    seed: int = 0
+    device: str = "auto"
+
+    def __post_init__(self) -> None:
+        require_choice("preset", self.preset, tuple(_COUNTS))
+        require_choice("similarity", self.similarity, ("auto", "ncc", "mi"))
+        require_choice("weighting", self.weighting, ("local", "global"))
+        require_choice("covariance", self.covariance, ("D", "C", "LD", "LC"))
+        require_choice("solver", self.solver, ("triangular", "cholespy"))
+        require_range("candidates", self.counts[0], 1, MAX_CANDIDATES)
+        require_range("samples", self.counts[1], 2, MAX_SAMPLES)
+        require_range("seed", self.seed, 0, 2**63 - 1)
+        if self.temperature is not None:
+            require_range("temperature", self.temperature, 0, 100)
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        """Candidates and samples, with the preset's where none are given."""
+        candidates, samples = _COUNTS[self.preset]
+        return (
+            candidates if self.candidates is None else self.candidates,
+            samples if self.samples is None else self.samples,
+        )
+
+    def resolved(self, **chosen: str) -> "RegistrationSettings":
+        """The settings as they were used."""
+        return replace(self, candidates=self.counts[0], samples=self.counts[1], **chosen)  # type: ignore[arg-type]

@@ -1,0 +1,91 @@
+"""How the samples' displacements differ: their spread, its entropy, and the modes (section 5.3)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bayesreg.align.pair import Pair, coarsened, field_taps
+from bayesreg.align.scan import resizing_taps
+from bayesreg.kernels.separable import filter_axes
+from bayesreg.kernels.spline import NODE_STEP
+from bayesreg.spatial import Grid, Volume
+from bayesreg.spatial.orientation import from_ras, ras_grid
+
+_FINE_VOXELS = 1_000_000  # Larger working grids are summarised on every fourth voxel, not every second.
+_VARIANCE_FLOOR_MM2 = 1e-4
+_MODE_COMPONENTS = 5
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A cluster of samples: the one nearest its centre, and the cluster's share of all samples."""
+
+    sample: int
+    share: float
+
+
+class Spread:
+    """Collects each distinct sample's offset from the mean, in mm, on a coarse grid."""
+
+    def __init__(self, pair: Pair, mean: Tensor) -> None:
+        self.grid = coarsened(pair.grid, NODE_STEP * (1 if pair.grid.size <= _FINE_VOXELS else 2))
+        self._taps = field_taps(pair.grid, self.grid)
+        self._mean = filter_axes(mean, self._taps)
+        self._to_mm = mean.new_tensor(pair.affine.matrix[:3, :3] @ pair.grid.affine[:3, :3])
+        self.inside = pair.fixed.on(self.grid).foreground
+        self._offsets: list[Tensor] = []
+        self._samples: list[list[int]] = []
+
+    def add(self, field: Tensor, samples: list[int]) -> None:
+        """One field, and the samples that are that field."""
+        self._offsets.append(torch.tensordot(self._to_mm, filter_axes(field, self._taps) - self._mean, 1))
+        self._samples.append(samples)
+
+    @property
+    def _shares(self) -> np.ndarray:
+        repeats = np.array([len(samples) for samples in self._samples])
+        return repeats / repeats.sum()
+
+    def maps(self) -> tuple[Tensor, Tensor]:
+        """The root-mean-square offset in mm, and the entropy in nats of a Gaussian with the offsets' covariance."""
+        moments = self._mean.new_zeros(3, *self._mean.shape)
+        for share, offset in zip(self._shares, self._offsets, strict=True):
+            moments.addcmul_(offset[:, None], offset[None], value=share)
+        spread = moments.diagonal().sum(-1).sqrt()
+        moments.diagonal().add_(_VARIANCE_FLOOR_MM2)
+        determinant = (moments[0] * torch.linalg.cross(moments[1], moments[2], dim=0)).sum(0)
+        return spread, 0.5 * (determinant.clamp(min=_VARIANCE_FLOOR_MM2**3).log() + 3 * math.log(2 * math.pi * math.e))
+
+    def on_grid(self, values: Tensor, fixed: Grid) -> Volume:
+        """One of the maps on the fixed image's own grid; its edge values continue outwards."""
+        return Volume(
+            from_ras(filter_axes(values, resizing_taps(self.grid, ras_grid(fixed))).cpu().numpy(), fixed), fixed
+        )
+
+    def modes(self) -> tuple[Mode, ...]:
+        offsets = torch.stack([offset[:, self.inside].flatten() for offset in self._offsets])
+        found = two_clusters(offsets, self._shares)
+        return tuple(Mode(self._samples[row][0], round(share, 4)) for row, share in found)
+
+
+def two_clusters(points: Tensor, shares: np.ndarray) -> list[tuple[int, float]]:
+    """Two-means on the leading principal components: each cluster's most central row and its share, largest first."""
+    centred = points - points.new_tensor(shares) @ points
+    gram, root = (centred @ centred.T).double().cpu().numpy(), np.sqrt(shares)
+    variances, axes = np.linalg.eigh(root[:, None] * gram * root)
+    scores = (axes * np.sqrt(variances.clip(0)) / root[:, None])[:, ::-1][:, :_MODE_COMPONENTS]
+    groups = (scores[:, 0] > 0).astype(int)
+    for _ in range(20):
+        centres = [np.average(scores[groups == g], 0, shares[groups == g]) for g in np.unique(groups)]
+        distances = np.linalg.norm(scores[:, None] - centres, axis=-1)
+        groups = distances.argmin(1)
+    found = [
+        (int(np.where(groups == g, distances[:, g], np.inf).argmin()), float(shares[groups == g].sum()))
+        for g in np.unique(groups)
+    ]
+    return sorted(found, key=lambda cluster: -cluster[1])

@@ -1,0 +1,117 @@
+"""posterior.safetensors. Its samples also depend on `kernels.noise` and `kernels.stencil`, which may not change."""
+
+from __future__ import annotations
+
+import json
+from os import PathLike
+from pathlib import Path
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+from torch import Tensor
+
+from bayesreg.errors import InputError
+from bayesreg.kernels.spline import lattice_shape
+from bayesreg.sir.candidates import Candidates
+from bayesreg.sir.posterior import Posterior
+from bayesreg.sir.proposal import Proposal, SparseCholesky
+from bayesreg.spatial import AffineTransform, CompositeTransform, DisplacementField, Grid, SplineField, Transform
+
+FILE_NAME = "posterior.safetensors"
+FORMAT, FORMAT_VERSION = "bayesreg-posterior", 1
+_FIELDS: dict[str, type[DisplacementField] | type[SplineField]] = {"linear": DisplacementField, "spline": SplineField}
+
+
+def _pack(proposal: Proposal) -> dict[str, Tensor]:
+    """The covariance's maps in half precision; the mean, and a stencil that is the same everywhere, in full."""
+    factor = proposal.factor
+    maps = {
+        "scale": factor.scale,
+        "neighbours": factor.neighbours,
+        "links": factor.links,
+        "low_rank": proposal.low_rank,
+    }
+    packed = {
+        name: values.half() if values.shape[-3:].numel() > 1 else values
+        for name, values in maps.items()
+        if values is not None
+    }
+    packed["scale"] = packed["scale"].clamp(min=1e-4)
+    return {"mean": proposal.mean, **packed}
+
+
+def _unpack(tensors: dict[str, Tensor]) -> Proposal:
+    names = ("mean", "scale", "neighbours", "links", "low_rank")
+    found = {name: tensors[name].float().contiguous() for name in names if name in tensors}
+    factor = SparseCholesky(found["scale"], found.get("neighbours"), found.get("links"))
+    return Proposal(found["mean"], factor, found.get("low_rank"))
+
+
+def as_stored(proposal: Proposal) -> Proposal:
+    """The proposal rounded as the file rounds it, so that a run and its file give the very same samples."""
+    return _unpack(_pack(proposal))
+
+
+def _describe(grid: Grid) -> list[list]:
+    return [list(grid.shape), grid.affine.tolist()]
+
+
+def save_posterior(posterior: Posterior, path: Path) -> None:
+    tensors = {**_pack(posterior.candidates.proposal), "log_weights": posterior.log_weights}
+    steps: list[dict] = []
+    for step in CompositeTransform((posterior.start,)).steps:
+        if isinstance(step, AffineTransform):
+            steps.append({"kind": "affine", "matrix": step.matrix.tolist()})
+        elif isinstance(step, DisplacementField | SplineField):
+            tensors[f"start.{len(steps)}"] = torch.from_numpy(step.vectors)
+            steps.append(
+                {"kind": "spline" if isinstance(step, SplineField) else "linear", "grid": _describe(step.grid)}
+            )
+    header = {
+        "seed": posterior.candidates.seed,
+        "chosen": posterior.chosen,
+        "working_grid": _describe(posterior.working_grid),
+        "fixed_grid": _describe(posterior.fixed_grid),
+        "start": steps,
+    }
+    metadata = {"format": FORMAT, "format_version": str(FORMAT_VERSION), "posterior": json.dumps(header)}
+    path.write_bytes(save({name: tensor.cpu().contiguous() for name, tensor in tensors.items()}, metadata))
+
+
+def load_posterior(path: str | PathLike[str]) -> Posterior:
+    """Read a result folder's posterior, or the file itself."""
+    path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such file. Give a folder that `bayesreg register` wrote.")
+    try:
+        with safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            if metadata.get("format") != FORMAT:
+                raise InputError(f"{path}: this is not a posterior. Give a folder that `bayesreg register` wrote.")
+            if int(metadata["format_version"]) > FORMAT_VERSION:
+                raise InputError(f"{path}: a newer bayesreg wrote this posterior. Update bayesreg to read it.")
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        return _assemble(json.loads(metadata["posterior"]), tensors)
+    except (SafetensorError, OSError, KeyError, ValueError, TypeError) as error:
+        raise InputError(f"{path}: the posterior is damaged ({error}). Register the pair again.") from error
+
+
+def _assemble(header: dict, tensors: dict[str, Tensor]) -> Posterior:
+    proposal, working = _unpack(tensors), Grid(*header["working_grid"])
+    nodes = (3, *lattice_shape(working.shape))
+    columns = (3, *((size + 1) // 2 for size in nodes[1:]))
+    if {proposal.mean.shape, proposal.factor.scale.shape} != {nodes} or (
+        proposal.low_rank is not None and proposal.low_rank.shape[1:] != columns
+    ):
+        raise ValueError("its arrays do not fit its grid")
+    steps: list[Transform] = [
+        AffineTransform(step["matrix"])
+        if step["kind"] == "affine"
+        else _FIELDS[step["kind"]](tensors[f"start.{number}"].numpy(), Grid(*step["grid"]))
+        for number, step in enumerate(header["start"])
+    ]
+    candidates, fixed = Candidates(proposal, header["seed"]), Grid(*header["fixed_grid"])
+    return Posterior(
+        candidates, tuple(header["chosen"]), tensors["log_weights"], working, fixed, CompositeTransform(tuple(steps))
+    )

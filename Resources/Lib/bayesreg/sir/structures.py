@@ -1,0 +1,112 @@
+"""Per-structure figures from the votes: volumes with intervals, entropy, Dice and the Oracle."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from bayesreg.sir.labels import Votes
+
+ORACLE_CORRECTS, ORACLE_SPOILS = 1, 2
+_INTERVAL = (2.5, 97.5)
+
+
+@dataclass(frozen=True)
+class Structure:
+    """One row of structures.csv. The Dice scores need the fixed image's labels."""
+
+    label: int
+    name: str
+    volume_ml: float
+    volume_low_ml: float
+    volume_high_ml: float
+    mean_entropy: float | None
+    peak_r: float | None
+    peak_a: float | None
+    peak_s: float | None
+    dice_mean: float | None = None
+    dice_voted: float | None = None
+    dice_oracle: float | None = None
+    dice_best_sample: float | None = None
+    best_sample: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """Dice of each label against the truth: for the mean, for the vote, and (samples, labels) for the samples."""
+
+    present: np.ndarray
+    mean: np.ndarray
+    voted: np.ndarray
+    samples: np.ndarray
+
+    @classmethod
+    def of(cls, votes: Votes, truth: np.ndarray, mean_labels: np.ndarray, voted_labels: np.ndarray) -> Scores:
+        def sizes(labels: np.ndarray) -> np.ndarray:
+            return np.bincount(labels[labels > 0], minlength=len(votes.values))
+
+        def dice(agreements: np.ndarray, found: np.ndarray) -> np.ndarray:
+            return 2 * agreements / np.maximum(found + true_sizes, 1)
+
+        true_sizes = sizes(truth)
+        mean, voted = (dice(sizes(labels * (labels == truth)), sizes(labels)) for labels in (mean_labels, voted_labels))
+        return cls(true_sizes > 0, mean, voted, dice(votes.agreements, votes.sizes))
+
+    @property
+    def oracle_sample(self) -> int:
+        """The whole sample whose mean Dice is highest."""
+        return int(self.samples[:, self.present].sum(1).argmax())
+
+    def overall(self) -> dict[str, float]:
+        """Means over the fixed image's structures."""
+        rows = {
+            "mean": self.mean,
+            "voted": self.voted,
+            "oracle": self.samples[self.oracle_sample],
+            "oracle_per_structure": self.samples.max(0),
+        }
+        return {name: float(row[self.present].mean()) for name, row in rows.items()}
+
+    def columns(self, place: int) -> tuple[float, float, float, float, int]:
+        samples = self.samples[:, place]
+        scores = self.mean[place], self.voted[place], samples[self.oracle_sample], samples.max()
+        mean, voted, oracle, best = (round(float(score), 4) for score in scores)
+        return mean, voted, oracle, best, int(samples.argmax())
+
+
+def oracle_map(truth: np.ndarray, mean_labels: np.ndarray, oracle_labels: np.ndarray) -> np.ndarray:
+    mean_right, oracle_right = mean_labels == truth, oracle_labels == truth
+    return np.uint8(ORACLE_CORRECTS) * (oracle_right > mean_right) + np.uint8(ORACLE_SPOILS) * (
+        oracle_right < mean_right
+    )
+
+
+def structure_table(
+    votes: Votes, labels: np.ndarray, entropy: np.ndarray, scores: Scores | None, name_of: Callable[[int], str]
+) -> tuple[Structure, ...]:
+    """A volume is its expectation under the vote; its interval is the whole samples' spread, moved to that centre."""
+    count, millilitres = len(votes.values), votes.grid.voxel_volume / 1000
+    volumes = sum(
+        np.bincount(places.numpy(), shares.numpy(), count)
+        for places, shares in zip(votes.candidates, votes.probabilities, strict=True)
+    )
+    ends = np.percentile(votes.sizes - votes.sizes.mean(0), _INTERVAL, axis=0)
+    low, high = (volumes + np.minimum(ends[0], 0)).clip(0), volumes + np.maximum(ends[1], 0)
+    boxes, rows = ndimage.find_objects(labels, count - 1), []
+    for place in range(1, count):
+        label, box = int(votes.values[place]), boxes[place - 1]
+        sizes = [round(float(size[place]) * millilitres, 4) for size in (volumes, low, high)]
+        doubt = [None] * 4 if box is None else _doubt(votes, labels[box] == place, entropy[box], box)
+        dice = scores.columns(place) if scores is not None and scores.present[place] else ()
+        rows.append(Structure(label, name_of(label), *sizes, *doubt, *dice))  # type: ignore[arg-type]
+    return tuple(rows)
+
+
+def _doubt(votes: Votes, inside: np.ndarray, entropy: np.ndarray, box: tuple[slice, ...]) -> list[float]:
+    """A structure's mean entropy, and where its entropy peaks, in RAS."""
+    peak = np.unravel_index(np.where(inside, entropy, -1).argmax(), inside.shape)
+    position = votes.grid.to_world(np.add(peak, [side.start for side in box]))
+    return [round(float(entropy[inside].mean()), 4), *position.round(2).tolist()]
