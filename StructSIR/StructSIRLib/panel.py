@@ -26,7 +26,10 @@ _VIEWS = {
     "after": ("afterButton", "Blue is the fixed scan, and orange the registered one. Coloured fringes are misfits."),
     "labels": ("labelsButton", "The moving scan's structures, carried to the fixed scan by the samples' vote."),
     "label_entropy": ("labelEntropyButton", "Bright: the samples disagree on the label. 0.7 is an even split of two."),
-    "spread": ("spreadButton", "Bright: the samples disagree on position. An error that they all share does not show."),
+    "spread": (
+        "spreadButton",
+        "Bright: the samples scatter most. The lowest quarter is clear. An error that they all share does not show.",
+    ),
     "jacobian": ("jacobianButton", "Red: the moving scan is larger here than the fixed scan. Blue: it is smaller."),
     "oracle": ("oracleButton", "Blue: the best sample corrects the average result. Orange: it spoils it."),
 }
@@ -115,8 +118,8 @@ class StructSIRWidget(ModulePanel):
     def _list(self, result: StructSIRResult) -> None:
         rows = sorted(result.structures, key=lambda row: -row["mean_entropy"] if row["mean_entropy"] > 0 else 0)
         self._row_labels = [row["label"] for row in rows]
-        scored = bool(rows) and "dice" in rows[0]
-        header = ["Structure", "Volume (ml)", "Range (ml)", "Entropy", *(["Dice"] if scored else [])]
+        scored = bool(rows) and "dice_voted" in rows[0]
+        header = ["Structure", "Entropy", "Volume (ml)", *(["Dice"] if scored else [])]
         controls.fill_table(self.ui.structuresTable, header, [_cells(row)[: len(header)] for row in rows])
         self.ui.structuresTable.visible = bool(rows)
         self.ui.modeBox.clear()
@@ -199,6 +202,6 @@ def _cells(row: dict[str, Any]) -> list[str]:
         value = row.get(key, math.nan)
         return f"{value:.{digits}f}" if math.isfinite(value) else ""
 
-    digits = 1 if row["volume_ml"] >= 10 else 2
-    interval = f"{number('volume_low_ml', digits)} to {number('volume_high_ml', digits)}"
-    return [row["name"], number("volume_ml", digits), interval, number("mean_entropy", 2), number("dice", 2)]
+    digits = 0 if row["volume_ml"] >= 100 else 1 if row["volume_ml"] >= 10 else 2
+    volume, low, high = (number(key, digits) for key in ("volume_ml", "volume_low_ml", "volume_high_ml"))
+    return [row["name"], number("mean_entropy", 2), f"{volume} ({low}\N{EN DASH}{high})", number("dice_voted", 2)]

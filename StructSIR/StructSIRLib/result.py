@@ -95,7 +95,7 @@ class StructSIRResult(Result):
             display.show_layers(self._background())
             display.set_visible(node, True)
         else:
-            display.show_map(self._background(), node)
+            display.show_map(self._background(), node, None if view == "label_entropy" else self.get("surroundings"))
 
     def show_sample(self, number: int) -> None:
         """Show a drawn sample: its structures over the fixed scan, or without labels its deformed scan."""

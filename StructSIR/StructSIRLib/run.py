@@ -6,6 +6,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import slicer
+
 from bayesreg_slicer import display, labels, tables, transforms, volumes
 from bayesreg_slicer.errors import SceneError
 from bayesreg_slicer.labels import Structure
@@ -99,7 +102,11 @@ class Run:
         def read(role: str, file: str, name: str) -> Node:
             return result.add(role, volumes.read_volume(output / f"{file}.nii.gz", name, label_map=role == "oracle"))
 
-        display.style_map(read("spread", "displacement_std", "Displacement spread"), "Spread (mm)")
+        outside = result.add("surroundings", display.add_surroundings(result.get("fixed_copy"), "Outside the body"))
+        spread = read("spread", "displacement_std", "Displacement spread")
+        in_body = slicer.util.arrayFromVolume(spread)[slicer.util.arrayFromVolume(outside) == 0]
+        low, high = np.percentile(in_body, (25, 99.5)).tolist()  # the spread is nowhere near 0
+        display.style_map(spread, "Spread (mm)", low=low, high=high)
         display.style_ratio(read("jacobian", "jacobian", "Jacobian"), "Volume ratio")
         read("displacement_entropy", "displacement_entropy", "Displacement entropy")
         if self._structures:

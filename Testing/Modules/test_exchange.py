@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from bayesreg.errors import BayesRegError
 from bayesreg.spatial import Volume
-from bayesreg_slicer import labels, scene, tables, transforms, volumes
+from bayesreg_slicer import display, labels, scene, tables, transforms, volumes
 from phantoms import make_grid, phantom
 from SlicerHarness.checks import add_linear_transform, add_volume, scene_state
 
@@ -183,3 +183,13 @@ def test_a_load_that_fails_halfway_is_taken_back(tmp_path):
     with pytest.raises(BayesRegError, match=r"could not read .*absent"):
         load()
     assert scene_state() == before
+
+
+def test_the_cover_for_the_air_spares_dark_cavities():
+    grid = make_grid()
+    radius = np.linalg.norm(grid.points(), axis=-1)
+    chest = np.where((radius < 25) & (radius > 15), 40, -1000).astype(np.int16)
+    chest[16:19, 19:22, 16:] = -1000  # an airway joins the cavity to the outside
+    cover = slicer.util.arrayFromVolume(display.add_surroundings(add_volume(Volume(chest, grid), "CT"), "Air")).T
+    assert not cover[radius < 22].any()
+    assert cover[radius > 25].all()

@@ -10,8 +10,8 @@ from SlicerHarness import views
 from SlicerHarness.application import REPOSITORY
 from SlicerHarness.user import User
 
-SIZE = (460, 400)
-FIELD_OF_VIEW_MM = 205
+SIZE = (520, 420)
+FIELD_OF_VIEW_MM = 215
 
 
 def picture(title):
@@ -34,7 +34,7 @@ def main(folder=REPOSITORY / "docs" / "images"):
     logic = views.slice_logic("Red")
     logic.GetSliceNode().SetDimensions(*SIZE, 1)
     logic.GetSliceNode().SetFieldOfView(FIELD_OF_VIEW_MM * SIZE[0] / SIZE[1], FIELD_OF_VIEW_MM, 1)
-    logic.GetSliceNode().SetXYZOrigin(25, 0, 0)  # leaves room for the legend
+    logic.GetSliceNode().SetXYZOrigin(35, 0, 0)  # leaves room for the legend
     logic.SnapSliceOffsetToIJK()
 
     def view(button):

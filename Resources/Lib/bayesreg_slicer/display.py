@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import slicer
 
-from bayesreg_slicer.scene import Node
+from bayesreg_slicer.scene import Node, add_node
 
 _GREY = "vtkMRMLColorTableNodeGrey"
 _INFERNO = "vtkMRMLColorTableNodeFileInferno.txt"
@@ -18,24 +18,27 @@ _DARK_TO_BRIGHT = ((0.0, 0.0, 0.02), (0.34, 0.06, 0.43), (0.73, 0.21, 0.33), (0.
 _BLUE_TO_RED = ((0.02, 0.25, 0.65), (0.35, 0.62, 0.9), (0.95, 0.95, 0.95), (0.95, 0.5, 0.35), (0.7, 0.02, 0.1))
 # Blended half and half, the two tints give grey.
 _TINTS = {"Orange": (1.0, 0.58, 0.16), "Blue": (0.16, 0.58, 1.0)}
+_AIR_LEVEL = 0.05  # of a scan's range of brightness
 _MAP_OPACITY = 0.7
 _TRANSPARENT_BELOW = 0.15  # of the colour range
 
 
 def style_map(volume: Node, title: str, *, low: float | None = None, high: float | None = None) -> None:
-    """Colour a map from 0 to `high`, transparent below `low`. `title` heads the legend and carries the unit.
+    """Colour a map up to `high`, transparent below `low`. `title` heads the legend and carries the unit.
 
-    By default `high` is the 99th percentile of the positive values.
+    By default `high` is the 99th percentile of the positive values, and `low` a little above 0.
     """
     values = slicer.util.arrayFromVolume(volume)
     if high is None:
         positive = values[values > 0]
         high = float(np.percentile(positive, 99)) if positive.size else 1.0
+    low = _TRANSPARENT_BELOW * high if low is None else low
+    start = max(0.0, high - (high - low) / (1 - _TRANSPARENT_BELOW))  # the darkest colours would read as anatomy
     colours = slicer.mrmlScene.GetNodeByID(_INFERNO) or _colour_table("Uncertainty", _ramp(_DARK_TO_BRIGHT))
-    display = _colour(volume, colours, 0.0, high)
-    display.SetThreshold(_TRANSPARENT_BELOW * high if low is None else low, 2 * max(high, float(values.max())))
+    display = _colour(volume, colours, round(start, 6), high)
+    display.SetThreshold(low, 2 * max(high, float(values.max())))
     display.ApplyThresholdOn()
-    _add_legend(volume, title).SetLabelFormat("%.2g" if high < 100 else "%.0f")
+    _add_legend(volume, title).SetLabelFormat("%.2g" if high < 10 else "%.0f")
 
 
 def style_ratio(volume: Node, title: str) -> None:
@@ -54,7 +57,27 @@ def style_categories(label_map: Node, title: str, categories: Mapping[str, Seque
     legend = _add_legend(label_map, title)
     legend.SetUseColorNamesForLabels(True)
     legend.SetLabelFormat(legend.GetDefaultTextLabelFormat())
-    legend.SetSize(0.25, 0.25)
+    legend.SetSize(0.2, 0.25)
+
+
+def add_surroundings(scan: Node, name: str) -> Node:
+    """A black label map of the empty space around the body, to cover maps where they mean nothing.
+
+    A voxel with anything bright on both sides, along any axis, counts as body: lungs and bone are never covered.
+    """
+    voxels = slicer.util.arrayFromVolume(scan)
+    darkest, bright = np.nanpercentile(voxels[::2, ::2, ::2], (0, 99.5))
+    tissue, outside = voxels > darkest + _AIR_LEVEL * (bright - darkest), np.ones(voxels.shape, bool)
+    for axis in range(3):
+        backwards = np.flip(np.logical_or.accumulate(np.flip(tissue, axis), axis), axis)
+        outside &= ~(np.logical_or.accumulate(tissue, axis) & backwards)
+    node = add_node("vtkMRMLLabelMapVolumeNode", name)
+    node.CopyOrientation(scan)
+    slicer.util.updateVolumeFromArray(node, (outside & tissue.any()).astype(np.uint8))
+    node.CreateDefaultDisplayNodes()
+    table = _colour_table("Surroundings", np.array([(0.0, 0, 0, 0), (0, 0, 0, 1)]), ["", "outside the body"])
+    node.GetDisplayNode().SetAndObserveColorNodeID(table.GetID())
+    return node
 
 
 def copy_window(source: Node, target: Node) -> None:
@@ -79,12 +102,12 @@ def show_layers(background: Node, foreground: Node = None, *, opacity: float = 0
         legend.Modified()  # legends notice a change of layers only if it comes from the views' own controls
 
 
-def show_map(background: Node, styled: Node) -> None:
+def show_map(background: Node, styled: Node, surroundings: Node = None) -> None:
     """Show a styled map over a scan. Slicer draws the legend of whichever map is in view."""
     if styled.IsA("vtkMRMLLabelMapVolumeNode"):
         show_layers(background, label=styled)
     else:
-        show_layers(background, styled, opacity=_MAP_OPACITY)
+        show_layers(background, styled, opacity=_MAP_OPACITY, label=surroundings)
 
 
 def set_visible(node: Node, visible: bool) -> None:
@@ -121,6 +144,7 @@ def _colour(volume: Node, colours: Node, low: float, high: float) -> Node:
 def _add_legend(volume: Node, title: str) -> Node:
     legend = slicer.vtkSlicerColorLogic.AddDefaultColorLegendDisplayNode(volume)
     legend.SetTitleText(title)
+    legend.SetSize(0.12, 0.45)
     legend.SetVisibility(True)
     return legend
 
