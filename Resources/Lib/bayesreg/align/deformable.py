@@ -1,4 +1,4 @@
-"""Coarse-to-fine deformable optimisation by small, smooth steps that are composed, not added, so that it rarely folds."""
+"""Coarse-to-fine deformable optimisation by small, smooth steps, which rarely fold since they are composed."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -59,7 +59,7 @@ def _newton(coefficients: np.ndarray, point: Vector, target: Vector) -> tuple[Ve
 
 @compiled
 def invert_spline(coefficients: np.ndarray, targets: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
-    """Solve `x + u(x) = target`, all in nodes, for rows of targets (rows, n, 3). Neighbours in a row start each other."""
+    """Solve `x + u(x) = target`, all in nodes, for targets (rows, n, 3). Neighbours in a row start each other."""
     for row in range(start, stop):
         shift = (0.0, 0.0, 0.0)
         for n in range(targets.shape[1]):

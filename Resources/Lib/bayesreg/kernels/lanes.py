@@ -143,7 +143,7 @@ def store_part(typing: Any, array: Any, offset: Any, count: Any, value: Any) -> 
 
 @intrinsic
 def gather_pairs(typing: Any, array: Any, offset: Any, rows: Any, row_length: Any, columns: Any) -> Any:
-    """The elements at `offset + rows * row_length + columns`, and those just after them. Both vectors hold whole numbers."""
+    """The elements at `offset + rows * row_length + columns`, and those just after them."""
 
     def emit(builder: Any, array: Any, offset: Any, rows: Any, row_length: Any, columns: Any) -> Any:
         starts = builder.mul(builder.fptosi(rows, _INTS), _repeat(builder, builder.trunc(row_length, _INT)))

@@ -3,10 +3,9 @@
 These serve `spatial`, which has no torch; SimpleITK is their independent check.
 """
 
-import math
-
 import numpy as np
 
+from bayesreg.kernels.lanes import first_lane, load, load_part, shift_down, splat
 from bayesreg.kernels.runtime import compiled, inlined
 
 
@@ -75,22 +74,19 @@ def linear_lookup(
 @inlined
 def spline_vector(coefficients: np.ndarray, x: float, y: float, z: float) -> tuple[float, float, float]:
     """The cubic B-spline with coefficients (X, Y, Z, 3), zero where its support leaves the lattice."""
-    shape = coefficients.shape
-    a = b = c = 0.0
+    shape, found = coefficients.shape, splat(0.0)
     if 1 <= x <= shape[0] - 2 and 1 <= y <= shape[1] - 2 and 1 <= z <= shape[2] - 2:
-        i, j, k = min(math.floor(x), shape[0] - 3), min(math.floor(y), shape[1] - 3), min(math.floor(z), shape[2] - 3)
-        wx, wy = cubic_weights(x - i), cubic_weights(y - j)
-        w0, w1, w2, w3 = cubic_weights(z - k)
-        flat = coefficients.reshape(-1)
-        for p in range(4):
-            for q in range(4):
-                at = np.uint64((((i - 1 + p) * shape[1] + j - 1 + q) * shape[2] + k - 1) * 3)
-                row = flat[at : at + np.uint64(12)]
-                weight = wx[p] * wy[q]
-                a += weight * (w0 * row[0] + w1 * row[3] + w2 * row[6] + w3 * row[9])
-                b += weight * (w0 * row[1] + w1 * row[4] + w2 * row[7] + w3 * row[10])
-                c += weight * (w0 * row[2] + w1 * row[5] + w2 * row[8] + w3 * row[11])
-    return a, b, c
+        i, j, k = min(int(x), shape[0] - 3), min(int(y), shape[1] - 3), min(int(z), shape[2] - 3)
+        wx, (v0, v1, v2, v3), (w0, w1, w2, w3) = cubic_weights(x - i), cubic_weights(y - j), cubic_weights(z - k)
+        pitch, at = 3 * shape[2], 3 * (((i - 1) * shape[1] + j - 1) * shape[2] + k - 1)
+        for weight in wx:  # One vector holds the three components of four nodes along the last axis.
+            near = load(coefficients, at) * v0 + load(coefficients, at + pitch) * v1
+            last = load_part(coefficients, at + 3 * pitch, coefficients.size - at - 3 * pitch)
+            found += (near + load(coefficients, at + 2 * pitch) * v2 + last * v3) * weight
+            at += shape[1] * pitch
+        near = found * w0 + shift_down(found, 3, 0.0) * w1
+        found = near + shift_down(found, 6, 0.0) * w2 + shift_down(found, 9, 0.0) * w3
+    return first_lane(found), first_lane(shift_down(found, 1, 0.0)), first_lane(shift_down(found, 2, 0.0))
 
 
 @compiled

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bayesreg.kernels.lanes import WIDTH, load, load_part, splat, store_part
+from bayesreg.kernels.lanes import WIDTH, load, load_part, splat, store, store_part
 from bayesreg.kernels.runtime import as_array, compiled, inlined, run_in_threads, use_compiled
 
 
@@ -74,14 +74,29 @@ def gaussian_taps(sigma: float, size: int) -> Banded:
 
 
 @inlined
-def combine(source: np.ndarray, at: int, length: int, taps: tuple, output: int, out: np.ndarray, to: int) -> None:
-    """One output of `Banded.rows` over consecutive runs of `length` elements that begin at `at`."""
+def combine(
+    source: np.ndarray, at: int, pitch: int, length: int, taps: tuple, output: int, out: np.ndarray, to: int
+) -> None:
+    """One output of `Banded.rows`, whose inputs are runs of `length` elements that lie `pitch` apart from `at`."""
     matrix, runs = taps
-    for k in range(0, length, WIDTH):
-        value = splat(0.0)
-        for tap in range(runs[output, 0], runs[output, 1]):
-            value += load_part(source, at + tap * length + k, length - k) * matrix[output, tap]
-        store_part(out, to + k, length - k, value)
+    first, last = np.uint64(runs[output, 0]), np.uint64(runs[output, 1])
+    weights, k = np.uint64(output), 0
+    while k + 4 * WIDTH <= length:  # Four sums at once hide the latency of each.
+        a = b = c = d = splat(0.0)
+        for tap in range(first, last):
+            place, weight = at + np.int64(tap) * pitch + k, matrix[weights, tap]
+            a, b = a + load(source, place) * weight, b + load(source, place + WIDTH) * weight
+            c, d = c + load(source, place + 2 * WIDTH) * weight, d + load(source, place + 3 * WIDTH) * weight
+        store(out, to + k, a)
+        store(out, to + k + WIDTH, b)
+        store(out, to + k + 2 * WIDTH, c)
+        store(out, to + k + 3 * WIDTH, d)
+        k += 4 * WIDTH
+    for rest in range(k, length, WIDTH):
+        a = splat(0.0)
+        for tap in range(first, last):
+            a += load_part(source, at + np.int64(tap) * pitch + rest, length - rest) * matrix[weights, tap]
+        store_part(out, to + rest, length - rest, a)
 
 
 @compiled
@@ -118,20 +133,15 @@ def _filter_planes(
     half = np.empty((size_y, out_z) if grows else (out_y, size_z), np.float32)
     for number in range(start, stop):
         volume, i = divmod(number, out_x)
-        combine(source, volume * size_x * plane.size, plane.size, first, i, plane, 0)
+        combine(source, volume * size_x * plane.size, plane.size, plane.size, first, i, plane, 0)
         if grows:
             _filter_rows(plane, last, half, 0, size_y)
             for j in range(out_y):
-                combine(half, 0, out_z, second, j, out, (number * out_y + j) * out_z)
+                combine(half, 0, out_z, out_z, second, j, out, (number * out_y + j) * out_z)
         else:
             for j in range(out_y):
-                combine(plane, 0, size_z, second, j, half, j * size_z)
+                combine(plane, 0, size_z, size_z, second, j, half, j * size_z)
             _filter_rows(half, last, out[volume, i], 0, out_y)
-
-
-def filter_last_axis(values: np.ndarray, taps: Banded, out: np.ndarray) -> None:
-    rows = values.reshape(-1, taps.inputs)
-    run_in_threads(_filter_rows, len(rows), rows, taps.blocks, out.reshape(len(rows), taps.outputs))
 
 
 def filter_axes(values: Tensor, taps: Sequence[Banded], *, out: Tensor | None = None) -> Tensor:

@@ -19,6 +19,11 @@ def lattice_shape(shape: Sequence[int], step: int = NODE_STEP) -> tuple[int, ...
     return tuple((size + step - 2) // step + 1 for size in shape)
 
 
+def halved(nodes: Sequence[int]) -> tuple[int, ...]:
+    """The shape of every second node."""
+    return tuple((size + 1) // 2 for size in nodes)
+
+
 @lru_cache(maxsize=32)
 def upsampling(nodes: tuple[int, ...], shape: tuple[int, ...], step: float = NODE_STEP) -> tuple[Banded, ...]:
     """The taps that evaluate a lattice at every voxel."""

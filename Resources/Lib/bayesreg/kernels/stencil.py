@@ -182,7 +182,7 @@ def solve(neighbours: Tensor, links: Tensor, right: Tensor, out: Tensor | None =
 
 @lru_cache(maxsize=2)
 def _wavefronts(shape: tuple[int, ...], device: torch.device) -> tuple[list[tuple[Tensor, Tensor]], Tensor]:
-    """Sets of unknowns that depend only on earlier sets, by plain and padded index; and the padded steps to a row's entries."""
+    """Sets of unknowns that need only earlier sets, by plain and padded index; and the steps to a row's entries."""
     c, i, j, k = (axis.flatten() for axis in torch.meshgrid(*map(torch.arange, (3, *shape)), indexing="ij"))
     level = c + 4 * i + 2 * j + k
     row, plane = shape[2] + 2, (shape[1] + 2) * (shape[2] + 2)

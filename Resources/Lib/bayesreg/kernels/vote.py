@@ -100,7 +100,7 @@ def local_weights_twin(warped: Tensor, expected: Tensor, noise: float) -> Tensor
 
 
 class Ballot:
-    """For each voxel within `spans`, the `SLOTS` labels with most votes. Labels are numbered from 0 to `label_count - 1`.
+    """For each voxel within `spans`, the `SLOTS` labels with most votes. Labels count from 0.
 
     A vote weighs by how near the sample's image comes to `expected` there; with `noise` 0 all weigh the same.
     """

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from bayesreg.kernels.lanes import WIDTH, floor, gather_pairs, load_part, ramp, splat, store_part, where_less
+from bayesreg.kernels.lanes import WIDTH, floor, gather_pairs, load, load_part, ramp, splat, store_part, where_less
 from bayesreg.kernels.region import full_spans
 from bayesreg.kernels.runtime import as_array, compiled, inlined, run_in_threads, use_compiled
-from bayesreg.kernels.separable import Banded, combine, filter_axes_twin, filter_last_axis
+from bayesreg.kernels.separable import Banded, combine, filter_axes_twin
 
 
 @inlined
@@ -55,37 +55,51 @@ def _nearest(values: np.ndarray, shape: tuple[int, ...], x: Any, y: Any, z: Any)
     return where_less(w, 0.5, first, second)
 
 
+@inlined
+def _nodes_in_use(spans: np.ndarray, i: int, runs: np.ndarray) -> tuple[int, int]:
+    """The rows of nodes that plane `i` reads."""
+    first, last = runs[-1, 1], 0
+    for j in range(spans.shape[1]):
+        if spans[i, j, 1] > spans[i, j, 0]:
+            first, last = min(first, runs[j, 0]), max(last, runs[j, 1])
+    return first, last
+
+
 @compiled
 def _warp_planes(
     moving: np.ndarray,
     matrix: np.ndarray,
     field: np.ndarray,
-    first: tuple,
-    second: tuple,
+    taps: tuple,
     spans: np.ndarray,
     nearest: bool,
     out: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
-    """`field` (3, X, Y, length) is already upsampled along the last axis."""
-    _, nodes_x, nodes_y, length = field.shape
-    area = nodes_y * length
-    plane = np.empty(3 * area, np.float32)
-    weights, runs = second
+    """The spline narrows to one plane of nodes, then to one row, then to the sixteen voxels at hand."""
+    _, nodes_x, nodes_y, nodes_z = field.shape
+    along_x, along_y, (blocks, runs) = taps
+    area, length = nodes_y * nodes_z, out.shape[2]
+    plane, row = np.empty(3 * area, np.float32), np.empty((3, nodes_z), np.float32)
     m, shape = matrix, moving.shape
     for i in range(start, stop):
+        first, last = _nodes_in_use(spans, i, along_y[1])
         for axis in range(3):
-            combine(field, axis * nodes_x * area, area, first, i, plane, axis * area)
+            at, count = first * nodes_z, (last - first) * nodes_z
+            combine(field, axis * nodes_x * area + at, area, count, along_x, i, plane, axis * area + at)
         for j in range(out.shape[1]):
             end = spans[i, j, 1]
-            for k in range(spans[i, j, 0], end, WIDTH):
+            if end == spans[i, j, 0]:
+                continue
+            for axis in range(3):
+                combine(plane, axis * area, nodes_z, nodes_z, along_y, j, row, axis * nodes_z)
+            for block in range(spans[i, j, 0] // WIDTH, (end + WIDTH - 1) // WIDTH):
                 u = v = w = splat(0.0)
-                for tap in range(runs[j, 0], runs[j, 1]):
-                    at, weight = tap * length + k, weights[j, tap]
-                    u += load_part(plane, at, length - k) * weight
-                    v += load_part(plane, area + at, length - k) * weight
-                    w += load_part(plane, 2 * area + at, length - k) * weight
+                for tap in range(np.uint64(runs[block, 0]), np.uint64(runs[block, 1])):
+                    weights = load(blocks, (block * nodes_z + np.int64(tap)) * WIDTH)
+                    u, v, w = u + weights * row[0, tap], v + weights * row[1, tap], w + weights * row[2, tap]
+                k = block * WIDTH
                 u, v, w = u * m[3, 0] + i, v * m[3, 1] + j, w * m[3, 2] + (ramp() + k)
                 x = u * m[0, 0] + v * m[0, 1] + w * m[0, 2] + m[0, 3]
                 y = u * m[1, 0] + v * m[1, 1] + w * m[1, 2] + m[1, 3]
@@ -122,12 +136,11 @@ class Warp:
         if not use_compiled(self.moving, coefficients):
             return self.twin(coefficients)
         out = torch.zeros(self.shape) if out is None else out
-        field = np.empty((*coefficients.shape[:3], self.shape[2]), np.float32)
-        filter_last_axis(as_array(coefficients), self.taps[2], field)
         matrix = np.array(self.matrix, np.float32)
         matrix[3, :3] = self.scale
         spans = full_spans(self.shape) if spans is None else spans
-        operands = as_array(self.moving), matrix, field, self.taps[0].rows, self.taps[1].rows, spans, self.nearest
+        taps = self.taps[0].rows, self.taps[1].rows, self.taps[2].blocks
+        operands = as_array(self.moving), matrix, as_array(coefficients), taps, spans, self.nearest
         run_in_threads(_warp_planes, self.shape[0], *operands, out.numpy())
         return out
 

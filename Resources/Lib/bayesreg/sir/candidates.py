@@ -16,6 +16,7 @@ from bayesreg.kernels.linear import add_scaled, row_dots, weighted_sum
 from bayesreg.kernels.noise import normal_noise
 from bayesreg.kernels.runtime import as_array, map_in_threads, thread_count, use_compiled
 from bayesreg.kernels.separable import filter_axes
+from bayesreg.kernels.spline import linear_upsampling
 from bayesreg.progress import Tick, no_tick
 from bayesreg.sir.proposal import Proposal, SparseCholesky
 
@@ -28,8 +29,25 @@ _BATCH_PER_THREAD = 24
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
+    """With `base`, the proposal is over offsets from that field, on every second one of its nodes."""
+
     proposal: Proposal
     seed: int
+    base: Tensor | None = None
+
+    @property
+    def mean(self) -> Tensor:
+        return self.field_of(self.proposal.mean)
+
+    def field_of(self, draw: Tensor, out: Tensor | None = None) -> Tensor:
+        """The field that a draw from the proposal stands for. `out` is a buffer that may be used."""
+        if self.base is None:
+            return draw
+        offset = filter_axes(draw, linear_upsampling(tuple(draw.shape[1:]), tuple(self.base.shape[1:])), out=out)
+        if not use_compiled(offset):
+            return offset + self.base
+        np.add(offset.numpy(), self.base.numpy(), out=offset.numpy())
+        return offset
 
     def noise(self, number: int, out: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """`e_R` and `e_C` of one candidate."""
@@ -41,7 +59,7 @@ class Candidates:
         """A function from a number to its field. Its next call may overwrite the field."""
         if self._compiled:
             return _CompiledDrawer(self).field
-        return lambda number: self.proposal.draw(*(noise[None] for noise in self.noise(number)))[0]
+        return lambda number: self.field_of(self.proposal.draw(*(noise[None] for noise in self.noise(number)))[0])
 
     def log_weights(self, log_target: LogTarget, count: int, tick: Tick = no_tick) -> Tensor:
         """`log target - log q` of the first `count` candidates."""
@@ -69,7 +87,7 @@ class Candidates:
 
     def _score_twin(self, log_target: LogTarget, numbers: range) -> np.ndarray:
         low_rank_noise, noise = map(torch.stack, zip(*map(self.noise, numbers), strict=True))
-        targets = [log_target(field) for field in self.proposal.draw(low_rank_noise, noise)]
+        targets = [log_target(self.field_of(draw)) for draw in self.proposal.draw(low_rank_noise, noise)]
         lengths, projection = self.proposal.noise_terms(noise)
         return np.column_stack([targets, *(term.cpu().numpy() for term in (lengths, low_rank_noise, projection))])
 
@@ -83,6 +101,7 @@ class _CompiledDrawer:
         self._mean, self._scale = as_array(mean), as_array(self._proposal.factor.scale)
         self._all_noise = torch.empty(mean.numel() + self._proposal.rank + 1)
         self._field, self._spare = torch.empty(mean.shape), torch.empty(mean.shape)
+        self._out = None if candidates.base is None else torch.empty(candidates.base.shape)
         if low_rank is not None:
             self._rows, self._coarse = as_array(low_rank).reshape(len(low_rank), -1), torch.empty(low_rank.shape[1:])
 
@@ -96,7 +115,7 @@ class _CompiledDrawer:
             self._field.numpy().fill(0)
         solved = noise if entries is None else stencil.solve(*entries, noise, self._spare)
         add_scaled(self._field.numpy(), self._mean, solved.numpy(), self._scale)
-        return self._field
+        return self._candidates.field_of(self._field, self._out)
 
     def density_terms(self) -> np.ndarray:
         """`|e_C|^2`, `e_R` and `M^T e_C` of the last field."""

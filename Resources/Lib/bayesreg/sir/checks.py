@@ -77,7 +77,8 @@ def failure_warnings(quality: Quality, similarity: str, candidates: int) -> list
     if quality.match_after < _LEAST_MATCH[similarity]:
         found.append(
             f"Poor match: the scans still look unlike each other (match {quality.match_after:.2f}; at least "
-            f"{_LEAST_MATCH[similarity]} is usual). The registration probably failed. Try masks or an initial transform."
+            f"{_LEAST_MATCH[similarity]} is usual). The registration probably failed. "
+            "Try masks or an initial transform."
         )
     if quality.stretch > _MOST_STRETCH:
         found.append(

@@ -3,7 +3,8 @@
 Near the optimum a displacement `d` adds `d^T G d` to the squared difference, where `G` is the images' structure
 tensor. With the residual as the noise, that gives each place a 3x3 covariance: tight across clear edges that match,
 wide along them and where the images disagree. Smooth random columns `R` carry most of it, because rough samples
-fold; `L` adds the rest as a separable first-order autoregression. The constants are this project's own choice.
+fold; `L` adds the rest as a separable first-order autoregression. The nodes lie four voxels apart, twice as
+far as a network's: smoother, and an eighth of the work. The constants are this project's own choice.
 """
 
 import math
@@ -12,46 +13,43 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bayesreg.align.pair import Pair, coarsened, field_taps
+from bayesreg.align.pair import Pair, field_taps
 from bayesreg.align.scan import resizing_taps
 from bayesreg.align.similarity import NCC_RADIUS
 from bayesreg.kernels.ncc import VARIANCE_FLOOR, box_mean
 from bayesreg.kernels.noise import normal_noise
 from bayesreg.kernels.separable import Banded, filter_axes, gaussian_taps, smooth
-from bayesreg.kernels.spline import NODE_STEP, linear_upsampling
+from bayesreg.kernels.spline import NODE_STEP, halved
 from bayesreg.kernels.stencil import LINKS, OFFSETS
+from bayesreg.sir.candidates import Candidates
 from bayesreg.sir.proposal import Proposal, SparseCholesky
 from bayesreg.spatial import Grid
 
 RANK = 25
-_NOISE_GAIN = 4.0  # Neighbouring residuals are far from independent.
+_NOISE_GAIN = 6.0  # Neighbouring residuals are far from independent.
 _WIDEST_VOXELS, _NARROWEST_VOXELS = 2.5, 0.3
 _ISOTROPIC_SHARE = 0.5
-_COLUMN_WIDTH = 3.3  # Of the columns' Gaussian smoothing, in their own nodes.
-_ROUGH_SHARE = 0.13  # Of the standard deviation, carried by L when there is also an R.
-_CORRELATION = 0.85  # Between neighbouring nodes under L.
+_COLUMN_WIDTH = 1.7  # Of the columns' Gaussian smoothing, in their own nodes.
+_ROUGH_SHARE = 0.3  # Of the standard deviation, carried by L when there is also an R.
+_CORRELATION = 0.8  # Between neighbouring nodes under L.
 _MAX_LINK = 0.3
 _COLUMN_STREAM = -1
 
 
-def fit_proposal(pair: Pair, mean: Tensor, form: str, seed: int) -> Proposal:
-    """The proposal of that form around `mean`."""
-    nodes = coarsened(pair.grid, NODE_STEP)
-    coarse = nodes.subgrid((0, 0, 0), [(size + 1) // 2 for size in nodes.shape], 2)
-    covariance = _local_covariance(pair, mean, coarse)
-    spread = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
-    correlations = [covariance[..., a, b] / (spread[..., a] * spread[..., b]) for a, b in LINKS]
-    maps = torch.cat([spread.movedim(-1, 0), torch.stack(correlations)])
-    spread, correlation = filter_axes(maps, linear_upsampling(coarse.shape, nodes.shape)).split(3)
+def fit_candidates(pair: Pair, mean: Tensor, form: str, seed: int) -> Candidates:
+    """A proposal of that form for offsets from `mean`."""
+    nodes = pair.grid.subgrid((0, 0, 0), halved(mean.shape[1:]), 2 * NODE_STEP)
+    covariance = _local_covariance(pair, mean, nodes)
+    spread = covariance.diagonal(dim1=-2, dim2=-1).sqrt().movedim(-1, 0)
+    correlation = torch.stack([covariance[..., a, b] / (spread[a] * spread[b]) for a, b in LINKS])
     low_rank = None
     if form.startswith("L"):
-        root = torch.linalg.cholesky(covariance).permute(3, 4, 0, 1, 2) * math.sqrt(1 - _ROUGH_SHARE**2)
-        columns = _smooth_columns(coarse.shape, seed, mean.device)
-        low_rank = sum(root[:, axis] * columns[:, axis, None] for axis in range(3))
+        root = torch.linalg.cholesky(covariance[::2, ::2, ::2]).permute(3, 4, 0, 1, 2)
+        columns = _smooth_columns(halved(nodes.shape), seed, mean.device) * math.sqrt(1 - _ROUGH_SHARE**2)
+        low_rank = torch.einsum("abxyz,rbxyz->raxyz", root, columns)
         spread = spread * _ROUGH_SHARE
-    return Proposal(
-        mean, _autoregression(spread, correlation) if form.endswith("C") else SparseCholesky(spread), low_rank
-    )
+    factor = _autoregression(spread, correlation) if form.endswith("C") else SparseCholesky(spread)
+    return Candidates(Proposal(mean.new_zeros(spread.shape), factor, low_rank), seed, mean)
 
 
 def _local_covariance(pair: Pair, mean: Tensor, coarse: Grid) -> Tensor:
@@ -102,9 +100,8 @@ def _headroom(pair: Pair, mean: Tensor, coarse: Grid) -> Tensor:
 
 def _smooth_columns(shape: tuple[int, ...], seed: int, device: torch.device) -> Tensor:
     """Random smooth fields (RANK, 3, *shape) whose squares add up to 1 at every node."""
-    # White noise on every second node, spread by a Gaussian, is as good as on every node and an eighth of the work.
-    reach = 2 * math.ceil(_COLUMN_WIDTH)
-    distances = (np.arange(size)[:, None] - np.arange(-reach, size + reach + 1, 2) for size in shape)
+    reach = math.ceil(2 * _COLUMN_WIDTH)
+    distances = (np.arange(size)[:, None] - np.arange(-reach, size + reach) for size in shape)
     taps = [Banded(np.exp(-0.5 * (d / _COLUMN_WIDTH) ** 2) * (np.abs(d) <= 3.5 * _COLUMN_WIDTH)) for d in distances]
     sources = (RANK, 3, *(axis.inputs for axis in taps))
     columns = filter_axes(normal_noise(seed, _COLUMN_STREAM, math.prod(sources), device).view(sources), taps)

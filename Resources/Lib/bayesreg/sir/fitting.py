@@ -17,7 +17,8 @@ from bayesreg.align.scan import Scan
 from bayesreg.align.working_grid import MAX_WORKING_VOXELS, working_grid
 from bayesreg.errors import SettingsError
 from bayesreg.progress import Tick, part_of
-from bayesreg.sir.curvature import fit_proposal
+from bayesreg.sir.candidates import Candidates
+from bayesreg.sir.curvature import fit_candidates
 from bayesreg.sir.proposal import Proposal
 from bayesreg.sir.settings import RegistrationSettings
 from bayesreg.spatial import AffineTransform, Volume
@@ -37,7 +38,7 @@ class Fit:
     """`checkpoint` is the model that was really used, or `none`."""
 
     pair: Pair
-    proposal: Proposal
+    candidates: Candidates
     similarity: str
     checkpoint: str
     notes: tuple[str, ...]
@@ -68,15 +69,15 @@ def fit(
         else:
             pair, proposal = predicted
             if not settings.refine:
-                return Fit(pair, proposal, _similarity(pair, settings), checkpoint, ())
+                return Fit(pair, Candidates(proposal, settings.seed), _similarity(pair, settings), checkpoint, ())
             start = proposal.mean
     if start is None:
         pair = Pair(fixed.on(working_grid(fixed, max_voxels=_WORKING_VOXELS[settings.preset])), moving, affine)
     similarity = _similarity(pair, settings)
     stages = _stages(_FROM_SCRATCH if start is None else _AFTER_NETWORK, pair, similarity)
     mean = optimise_deformation(pair, similarity, stages, start, part_of(tick, 0, 0.85))
-    proposal = fit_proposal(pair, mean, settings.covariance, settings.seed)
-    return Fit(pair, proposal, similarity, "none" if start is None else checkpoint, tuple(notes))
+    candidates = fit_candidates(pair, mean, settings.covariance, settings.seed)
+    return Fit(pair, candidates, similarity, "none" if start is None else checkpoint, tuple(notes))
 
 
 def _predict(fixed: Scan, moving: Scan, affine: AffineTransform, model: Model) -> tuple[Pair, Proposal] | str:

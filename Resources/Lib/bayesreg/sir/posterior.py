@@ -31,7 +31,7 @@ class Posterior:
 
     def mean(self) -> CompositeTransform:
         """The registration itself: the proposal's mean."""
-        return self._transform(self.candidates.proposal.mean)
+        return self._transform(self.candidates.mean)
 
     def sample(self, index: int) -> CompositeTransform:
         if not 0 <= index < len(self):

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from bayesreg.kernels import stencil
 from bayesreg.kernels.separable import Banded, filter_axes
-from bayesreg.kernels.spline import linear_upsampling
+from bayesreg.kernels.spline import halved, linear_upsampling
 
 FORMS = ("D", "C", "LD", "LC")
 
@@ -92,7 +92,7 @@ class Proposal:
     @cached_property
     def low_rank_taps(self) -> tuple[Banded, ...]:
         shape = tuple(self.mean.shape[1:])
-        return linear_upsampling(tuple((size + 1) // 2 for size in shape), shape)
+        return linear_upsampling(halved(shape), shape)
 
     def columns(self) -> Tensor:
         """`R^T`, shape (r, 3, X, Y, Z)."""

@@ -70,8 +70,8 @@ def register(
         )
     with stages.stage("Fitting the deformation", 0.3) as tick:
         fitted = fit(scan, start.moving, start.affine, model, settings, tick)
-        pair, candidates = fitted.pair, Candidates(as_stored(fitted.proposal), settings.seed)
-        mean = candidates.proposal.mean
+        pair, candidates = fitted.pair, as_stored(fitted.candidates)
+        mean = candidates.mean
     with stages.stage("Weighing the candidates", 0.72) as tick:
         log_weights = _log_weights(fitted, candidates, settings, tick)
         weights = tempered_weights(log_weights, settings.temperature)
@@ -141,7 +141,7 @@ def _check_inputs(fixed: Volume, moving: Volume, moving_labels: LabelMap | None,
             raise InputError(
                 f"Labels must be a LabelMap, not {type(labels).__name__}; read them with bayesreg.read_labels."
             )
-        if not resample(labels, image).data.any():
+        if not (labels if labels.grid.matches(image.grid) else resample(labels, image)).data.any():
             raise InputError(f"{labels.name}: no label lies inside {image.name}. Check that the two belong together.")
 
 
@@ -152,7 +152,7 @@ def _log_weights(fitted: Fit, candidates: Candidates, settings: RegistrationSett
         candidates = replace(candidates, proposal=replace(proposal, factor=factor))
     step = 2 if settings.screening and fitted.pair.grid.size > _SCREEN_ABOVE_VOXELS else 1
     log_weights = candidates.log_weights(
-        Target(fitted.pair, fitted.similarity, proposal.mean, step), settings.counts[0], tick
+        Target(fitted.pair, fitted.similarity, candidates.mean, step), settings.counts[0], tick
     )
     if not np.isfinite(log_weights.numpy()).all():
         raise InputError(

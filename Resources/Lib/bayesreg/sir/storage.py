@@ -12,7 +12,7 @@ from safetensors.torch import save
 from torch import Tensor
 
 from bayesreg.errors import InputError
-from bayesreg.kernels.spline import lattice_shape
+from bayesreg.kernels.spline import halved, lattice_shape
 from bayesreg.sir.candidates import Candidates
 from bayesreg.sir.posterior import Posterior
 from bayesreg.sir.proposal import Proposal, SparseCholesky
@@ -23,11 +23,11 @@ FORMAT, FORMAT_VERSION = "bayesreg-posterior", 1
 _FIELDS: dict[str, type[DisplacementField] | type[SplineField]] = {"linear": DisplacementField, "spline": SplineField}
 
 
-def _pack(proposal: Proposal) -> dict[str, Tensor]:
+def _pack(candidates: Candidates) -> dict[str, Tensor]:
     """The covariance's maps in half precision; the mean, and a stencil that is the same everywhere, in full."""
-    factor = proposal.factor
+    proposal, factor = candidates.proposal, candidates.proposal.factor
     maps = {
-        "scale": factor.scale,
+        "scale": factor.scale.clamp(min=1e-4),
         "neighbours": factor.neighbours,
         "links": factor.links,
         "low_rank": proposal.low_rank,
@@ -37,20 +37,19 @@ def _pack(proposal: Proposal) -> dict[str, Tensor]:
         for name, values in maps.items()
         if values is not None
     }
-    packed["scale"] = packed["scale"].clamp(min=1e-4)
-    return {"mean": proposal.mean, **packed}
+    return {"mean": proposal.mean, **packed, **({} if candidates.base is None else {"base": candidates.base})}
 
 
-def _unpack(tensors: dict[str, Tensor]) -> Proposal:
-    names = ("mean", "scale", "neighbours", "links", "low_rank")
+def _unpack(tensors: dict[str, Tensor], seed: int) -> Candidates:
+    names = ("base", "mean", "scale", "neighbours", "links", "low_rank")
     found = {name: tensors[name].float().contiguous() for name in names if name in tensors}
     factor = SparseCholesky(found["scale"], found.get("neighbours"), found.get("links"))
-    return Proposal(found["mean"], factor, found.get("low_rank"))
+    return Candidates(Proposal(found["mean"], factor, found.get("low_rank")), seed, found.get("base"))
 
 
-def as_stored(proposal: Proposal) -> Proposal:
-    """The proposal rounded as the file rounds it, so that a run and its file give the very same samples."""
-    return _unpack(_pack(proposal))
+def as_stored(candidates: Candidates) -> Candidates:
+    """Rounded as the file rounds them, so that a run and its file give the very same samples."""
+    return _unpack(_pack(candidates), candidates.seed)
 
 
 def _describe(grid: Grid) -> list[list]:
@@ -58,7 +57,7 @@ def _describe(grid: Grid) -> list[list]:
 
 
 def save_posterior(posterior: Posterior, path: Path) -> None:
-    tensors = {**_pack(posterior.candidates.proposal), "log_weights": posterior.log_weights}
+    tensors = {**_pack(posterior.candidates), "log_weights": posterior.log_weights}
     steps: list[dict] = []
     for step in CompositeTransform((posterior.start,)).steps:
         if isinstance(step, AffineTransform):
@@ -98,12 +97,12 @@ def load_posterior(path: str | PathLike[str]) -> Posterior:
 
 
 def _assemble(header: dict, tensors: dict[str, Tensor]) -> Posterior:
-    proposal, working = _unpack(tensors), Grid(*header["working_grid"])
-    nodes = (3, *lattice_shape(working.shape))
-    columns = (3, *((size + 1) // 2 for size in nodes[1:]))
-    if {proposal.mean.shape, proposal.factor.scale.shape} != {nodes} or (
-        proposal.low_rank is not None and proposal.low_rank.shape[1:] != columns
-    ):
+    candidates, working = _unpack(tensors, header["seed"]), Grid(*header["working_grid"])
+    proposal, nodes = candidates.proposal, (3, *lattice_shape(working.shape))
+    shapes = [(proposal.factor.scale.shape, proposal.mean.shape), (candidates.mean.shape, nodes)]
+    if proposal.low_rank is not None:
+        shapes.append((proposal.low_rank.shape[2:], halved(proposal.mean.shape[1:])))
+    if any(found != expected for found, expected in shapes):
         raise ValueError("its arrays do not fit its grid")
     steps: list[Transform] = [
         AffineTransform(step["matrix"])
@@ -111,7 +110,7 @@ def _assemble(header: dict, tensors: dict[str, Tensor]) -> Posterior:
         else _FIELDS[step["kind"]](tensors[f"start.{number}"].numpy(), Grid(*step["grid"]))
         for number, step in enumerate(header["start"])
     ]
-    candidates, fixed = Candidates(proposal, header["seed"]), Grid(*header["fixed_grid"])
+    fixed = Grid(*header["fixed_grid"])
     return Posterior(
         candidates, tuple(header["chosen"]), tensors["log_weights"], working, fixed, CompositeTransform(tuple(steps))
     )

@@ -9,7 +9,8 @@ def tempered_weights(log_weights: Tensor, temperature: float | None, spread: flo
     """Normalised weights, after scaling the log-weights by `temperature / spread`.
 
     `spread` is their standard deviation unless a running mean of it is given. With no temperature the weights are
-    exact. Tempering keeps about `exp(-temperature**2)` of the candidates effective; it does not give the exact posterior.
+    exact. Tempering keeps about `exp(-temperature**2)` of the candidates effective; it does not give the exact
+    posterior.
     """
     log_weights = log_weights.double()
     if temperature is not None and len(log_weights) > 1:

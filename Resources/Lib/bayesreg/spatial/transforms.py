@@ -71,6 +71,11 @@ class DisplacementField(_Field):
 class SplineField(_Field):
     """Cubic B-spline coefficients, valid from the second node at each edge inwards: ITK's BSplineTransform."""
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if min(self.grid.shape) < 4:
+            raise InputError(f"A cubic B-spline needs four nodes along each axis, not {self.grid.shape}.")
+
 
 @dataclass(frozen=True, eq=False)
 class CompositeTransform(Transform):
