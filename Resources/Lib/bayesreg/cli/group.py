@@ -1,0 +1,58 @@
+"""`bayesreg group`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bayesreg.cli.options import Checkpoint, Device, OutputFolder, Overwrite, Refine
+from bayesreg.cli.terminal import progress_bar, show_outcome
+
+
+def group(
+    images: Annotated[list[Path], typer.Argument(metavar="IMAGE...", help="Two or more scans, of any contrasts.")],
+    output: OutputFolder,
+    modalities: Annotated[
+        str | None, typer.Option(metavar="t1,t2,...", help="One for each image. By default guessed from the names.")
+    ] = None,
+    labels: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="Labels to fuse and score; repeat it for each image.")
+    ] = None,
+    checkpoint: Checkpoint = "auto",
+    refine: Refine = True,
+    method: Annotated[str, typer.Option(metavar="auto|xcoreg|ape|cte|local", help="The similarity.")] = "auto",
+    start: Annotated[str, typer.Option(metavar="affine|rigid|none", help="The first alignment.")] = "affine",
+    smoothness: Annotated[float, typer.Option(help="Higher gives stiffer deformations.")] = 1.0,
+    spacing: Annotated[float | None, typer.Option(metavar="MM", help="The working voxel size.")] = None,
+    device: Device = "auto",
+    overwrite: Overwrite = False,
+) -> None:
+    """Co-register any number of scans of mixed contrasts into their own mean space."""
+    import bayesreg
+    from bayesreg import io
+
+    io.check_destination(output, overwrite=overwrite, inputs=[*images, *(labels or ())])
+    settings = bayesreg.GroupSettings(
+        checkpoint=checkpoint,
+        refine=refine,
+        method=method,
+        start=start,
+        smoothness=smoothness,
+        spacing_mm=spacing,
+        device=device,
+    )
+    with progress_bar() as progress:
+        progress("Reading the scans", 0.0)
+        result = bayesreg.register_group(
+            images,
+            settings,
+            modalities=None if modalities is None else modalities.split(","),
+            labels=labels,
+            progress=lambda stage, done: progress(stage, 0.8 * done),
+        )
+        result.save(output, overwrite=overwrite, progress=lambda stage, done: progress(stage, 0.8 + 0.2 * done))
+    scans = enumerate(zip(result.modalities, result.fits, result.names, strict=True))
+    lines = [f"{number:02}  {modality:<10} fit {fit:.2f}  {name}" for number, (modality, fit, name) in scans]
+    if (fused := result.labels) is not None:
+        lines.append(f"Groupwise Dice {fused.dice:.3f}, surface distance {fused.surface_distance_mm:.2f} mm")
+    show_outcome(output, result.warnings, lines)

@@ -1,0 +1,44 @@
+"""What the images themselves say: which share a contrast, and which fit the group badly."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from bayesreg.groupwise.fields import resize
+from bayesreg.groupwise.stacks import Stack
+
+_SAME_CONTRAST = 0.5  # correlation within the tissue, after the affine start
+POOR_FIT = 0.3
+_POOR_SHARE_OF_MEDIAN = 0.7
+
+
+def name_unknown_contrasts(images: Stack, modalities: Sequence[str]) -> list[str]:
+    """Give each "" the name contrast1, contrast2, ...: the same name where images look alike."""
+    if all(modalities):
+        return list(modalities)
+    small = torch.cat([resize(chunk, [max(2, size // 2) for size in chunk.shape[2:]]) for chunk in images]).flatten(1)
+    founders: list[int] = []
+    names, free = list(modalities), [f"contrast{n + 1}" for n in range(2 * len(modalities))]
+    free = [name for name in free if name not in modalities]
+    for row in (row for row, name in enumerate(modalities) if not name):
+        likeness = [_correlation(small[row], small[founder]) for founder in founders]
+        if likeness and max(likeness) > _SAME_CONTRAST:
+            names[row] = names[founders[int(np.argmax(likeness))]]
+        else:
+            names[row] = free[len(founders)]
+            founders.append(row)
+    return names
+
+
+def _correlation(first: torch.Tensor, second: torch.Tensor) -> float:
+    tissue = (first > 0.25) & (second > 0.25)  # Half the tissue's mean: an outline is alike in every contrast.
+    if int(tissue.sum()) < 3:
+        return 0.0
+    return float(torch.corrcoef(torch.stack([first[tissue], second[tissue]]))[0, 1].nan_to_num())
+
+
+def fits_badly(fits: Sequence[float]) -> list[bool]:
+    """Whether the others explain little of each image, outright or beside the rest of the group."""
+    limit = max(POOR_FIT, _POOR_SHARE_OF_MEDIAN * float(np.median(fits)))
+    return [fit < limit for fit in fits]

@@ -1,0 +1,64 @@
+"""The paper's three iterative baselines, all from Parzen-window histograms: APE, CTE and X-CoReg."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from bayesreg.groupwise.fields import smooth
+from bayesreg.groupwise.iterative.classes import ClassModel, principal_image
+from bayesreg.groupwise.iterative.histograms import bin_position, joint_histogram, slopes_of
+from bayesreg.groupwise.iterative.similarity import Force, Group
+from bayesreg.kernels.classes import expect_over_classes
+
+
+def _force(slope: Tensor, coverage: Tensor) -> Force:
+    """A likelihood's curvature is, on average, its squared slope (Fisher); the average is taken nearby."""
+    return Force(slope * coverage, smooth(slope.square(), 2.0).mul_(coverage))
+
+
+def _slope_given(image: Tensor, other: Tensor, weight: Tensor, *, mutual: bool) -> Tensor:
+    """The derivative by ``image`` of its entropy given ``other``, or of minus their mutual information."""
+    counts = joint_histogram(image, other, weight)
+    table = -counts.log()
+    if mutual:
+        table = table + counts.sum(1, keepdim=True).log()
+    return slopes_of(table)[bin_position(image).long(), bin_position(other).round().long()]
+
+
+class PairwiseInformation:
+    """APE: the mutual information of all pairs. Its cost grows with the square of the group's size."""
+
+    def forces(self, group: Group) -> Iterator[Force]:
+        for number, (image, coverage, _) in enumerate(group):
+            slope, curvature = torch.zeros_like(image), torch.zeros_like(image)
+            for other_number, (other, other_coverage, _) in enumerate(group):
+                if other_number != number:
+                    overlap = coverage * other_coverage
+                    force = _force(_slope_given(image, other, overlap, mutual=True), overlap)
+                    slope, curvature = slope + force.slope, curvature + force.curvature
+            yield Force(slope / (len(group) - 1), curvature / (len(group) - 1))
+
+
+class TemplateEntropy:
+    """CTE: each image's entropy given a template, the first principal component of the warped images."""
+
+    def forces(self, group: Group) -> Iterator[Force]:
+        template = principal_image(group)
+        for image, coverage, _ in group:
+            yield _force(_slope_given(image, template, coverage, mutual=False), coverage)
+
+
+class CommonClasses:
+    """X-CoReg: the mutual information of each image with a soft common label map, re-estimated at every step."""
+
+    def __init__(self) -> None:
+        self._model: ClassModel | None = None
+
+    def forces(self, group: Group) -> Iterator[Force]:
+        self._model = self._model.updated(group) if self._model else ClassModel.fit(group)
+        labels = self._model.posterior(group)
+        tables = slopes_of(-self._model.ratios.log())
+        for rows, images, coverage in group.chunks():
+            slopes = expect_over_classes(labels, bin_position(images.flatten(1)), tables[rows]).view_as(images)
+            yield from map(_force, slopes.split(1), coverage.split(1))

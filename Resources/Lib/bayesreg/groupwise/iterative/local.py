@@ -1,0 +1,90 @@
+"""The local linear model: near any point, an image is a linear mix of the other images' templates, plus noise.
+
+With one modality this is local cross-correlation against the mean of the others. With several it finds, window
+by window, whichever mix of contrasts shows the same structures, and so needs no global relation of intensities.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from bayesreg.groupwise.fields import resize, solve_symmetric, upper_pairs
+from bayesreg.groupwise.iterative.similarity import Force, Group
+
+MOST_TEMPLATES = 6  # Further modalities share templates, which keeps the cost linear in the group's size.
+WINDOW = 0.7  # A Gaussian's sigma, in cells of two voxels.
+NOISE_FLOOR = 0.02**2
+RIDGE = 0.01**2
+
+
+class _Regression(NamedTuple):
+    """One image's fit in every window. All but ``templates`` and ``weight`` lie on a grid of half the size."""
+
+    templates: Tensor
+    weight: Tensor
+    gains: list[Tensor]
+    offset: Tensor
+    variance: Tensor
+    unexplained: Tensor
+
+
+def _regressions(group: Group) -> Iterator[tuple[Tensor, _Regression]]:
+    slots = [modality % MOST_TEMPLATES for modality in group.modalities]
+    counts = Counter(slots)
+    sums: dict[int, Tensor] = {}
+    weights: dict[int, Tensor] = {}
+    for (image, coverage, _), slot in zip(group, slots, strict=True):
+        weight = coverage + 1e-3  # Where no scan reaches, their continued borders stand in.
+        sums[slot], weights[slot] = sums.get(slot, 0) + weight * image, weights.get(slot, 0) + weight
+    means = {slot: sums[slot] / weights[slot] for slot in sums}
+    covered = torch.stack(list(weights.values())).sum(0) - 1e-3 * len(group)
+    for (image, coverage, _), slot in zip(group, slots, strict=True):
+        templates = [mean for other, mean in means.items() if other != slot]
+        if counts[slot] > 1:
+            weight = coverage + 1e-3
+            templates.append((sums[slot] - weight * image) / (weights[slot] - weight).clamp(min=1e-3))
+        yield image, _regress(image, templates, coverage * (covered - coverage).clamp(0, 1))
+
+
+def _regress(image: Tensor, templates: list[Tensor], weight: Tensor) -> _Regression:
+    channels, own = [*templates, image], len(templates)
+    cells = [(size + 1) // 2 for size in image.shape[2:]]
+    means = [resize(channel, cells, WINDOW) for channel in channels]
+    covariance = {
+        (a, b): resize(channels[a] * channels[b], cells, WINDOW).addcmul_(means[a], means[b], value=-1)
+        for a, b in upper_pairs(len(channels))
+    }
+    normal = {(a, b): covariance[a, b] + RIDGE if a == b else covariance[a, b] for a, b in upper_pairs(own)}
+    gains = solve_symmetric(normal, [covariance[a, own] for a in range(own)])
+    offset, unexplained = means[own], covariance[own, own]
+    for a, gain in enumerate(gains):
+        offset, unexplained = offset - gain * means[a], unexplained - gain * covariance[a, own]
+    return _Regression(torch.cat(templates, 1), weight, gains, offset, covariance[own, own], unexplained.relu())
+
+
+class LocalLinear:
+    """Each window's residual counts in proportion to the variance there, so faint structures pull as strong ones do."""
+
+    def forces(self, group: Group) -> Iterator[Force]:
+        for image, fit in _regressions(group):
+            precision = 1 / (fit.unexplained + fit.variance.relu() + NOISE_FLOOR)
+            terms = torch.cat([torch.ones_like(precision), fit.offset, *fit.gains], 1) * precision
+            spread = resize(terms, image.shape[2:], WINDOW)
+            slope = image * spread[:, :1] - spread[:, 1:2]
+            for number in range(len(fit.gains)):
+                slope.addcmul_(spread[:, 2 + number], fit.templates[:, number], value=-1)
+            yield Force(slope * fit.weight, spread[:, :1] * fit.weight)
+
+
+def explained_shares(group: Group) -> list[float]:
+    """For each image, the share of its local variance that the others explain, averaged over its tissue."""
+    shares = []
+    for image, fit in _regressions(group):
+        textured = fit.variance.relu() / (fit.variance.relu() + NOISE_FLOOR)
+        weight = resize(fit.weight * (image > 0.15), textured.shape[2:]) * textured
+        share = (1 - fit.unexplained / fit.variance.clamp(min=1e-8)).clamp(0, 1)
+        shares.append(float((weight * share).sum() / weight.sum().clamp(min=1e-6)))
+    return shares

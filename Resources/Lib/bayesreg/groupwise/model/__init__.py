@@ -1,0 +1,1 @@
+"""The variational auto-encoder of Bayesian groupwise registration, in 2D and 3D."""

@@ -1,0 +1,168 @@
+"""`register_group`: from scans as users have them to one common space."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+
+from bayesreg import io
+from bayesreg.align.scan import Scan
+from bayesreg.devices import resolve_device
+from bayesreg.errors import InputError, SettingsError
+from bayesreg.groupwise.anatomy import FittedAnatomy, LearntAnatomy
+from bayesreg.groupwise.checkpoint import TrainedModel, load_model
+from bayesreg.groupwise.checks import name_unknown_contrasts
+from bayesreg.groupwise.inference import encode_group, infer_velocities
+from bayesreg.groupwise.inputs import Volumes, fingerprint
+from bayesreg.groupwise.iterative.local import explained_shares
+from bayesreg.groupwise.iterative.optimiser import optimise
+from bayesreg.groupwise.iterative.schedules import MULTIPLE, levels_of
+from bayesreg.groupwise.iterative.similarity import Group
+from bayesreg.groupwise.modalities import resolve_modalities, standard_name
+from bayesreg.groupwise.result import GroupRegistration
+from bayesreg.groupwise.settings import GroupSettings
+from bayesreg.groupwise.solution import Solution
+from bayesreg.groupwise.space import CommonBox, Outline, affine_start, on_working_grid
+from bayesreg.groupwise.stacks import Stack, Store
+from bayesreg.groupwise.velocities import Velocities, warp_group
+from bayesreg.limits import MAX_GROUP_SIZE
+from bayesreg.progress import Progress, ProgressCallback, Tick, part_of
+from bayesreg.spatial import AffineTransform, Grid, LabelMap, Volume, resample
+
+
+def register_group(
+    images: Sequence[Volume | str | Path],
+    settings: GroupSettings | None = None,
+    *,
+    modalities: Sequence[str] | None = None,
+    labels: Sequence[LabelMap | str | Path] | None = None,
+    progress: ProgressCallback | None = None,
+) -> GroupRegistration:
+    """Co-register two or more scans into their own mean space. The order of the scans does not change the result.
+
+    Give a large group as paths: files are then read when needed, and must stay until the result is saved.
+    `modalities` names each scan's contrast; where it is missing or "", the scan's name and then its looks decide.
+    `labels`, one map for each scan, are fused and scored, and never steer the registration.
+    """
+    settings, clock = settings or GroupSettings(), Progress(progress)
+    _check_sizes(images, labels)
+    volumes, label_maps = Volumes(images, io.read_image), Volumes(labels or (), io.read_labels)
+    named = resolve_modalities(modalities, volumes.names)
+    device = resolve_device(settings.device)
+    trained = None if settings.model is None else load_model(settings.model)
+    known = None if trained is None else _modality_indices(trained, named, volumes.names)
+
+    with clock.stage("Reading the scans", 0.05) as tick:
+        order, outlines, grids, notes = _survey(volumes, label_maps, named, tick)
+        _check_dimensions(grids, volumes.names, trained)
+
+    def scan(row: int) -> Scan:
+        return Scan.of(volumes[order[row]], device=device)
+
+    with clock.stage("Affine start", 0.3) as tick:
+        affines = [AffineTransform()] * len(order)
+        if settings.start != "none":
+            affines = affine_start(scan, outlines, rigid=settings.start == "rigid", tick=part_of(tick, 0, 0.8))
+        box = CommonBox(outlines, affines)
+        spacing = settings.spacing_mm or (trained.spacing_mm if trained else None)
+        working = box.working_grid(spacing, max(MULTIPLE, trained.model.architecture.stride if trained else 1))
+        store = Store(len(order), working.size, device)
+        stack, coverage = store.stack(), store.stack()
+        for rows in store.chunks:
+            tick(0.8 + 0.2 * rows.start / len(order))
+            placed, covered = zip(*(on_working_grid(scan(row), affines[row], working) for row in rows), strict=True)
+            stack.append(torch.stack(placed))
+            coverage.append(torch.stack(covered).half())
+    contrasts = name_unknown_contrasts(stack, [named[number] for number in order])
+    group = Group(stack, coverage, [sorted(set(contrasts)).index(name) for name in contrasts])
+
+    velocities, maps, method = None, list[Stack](), None
+    if trained is not None and known is not None:
+        with clock.stage("Running the network", 0.7 if settings.refine else 0.95) as tick:
+            model = trained.model.channels_last().to(device)
+            maps = encode_group(model, stack, [known[number] for number in order], part_of(tick, 0, 0.3))
+            velocities = infer_velocities(model, maps, part_of(tick, 0.3, 1))
+    if settings.refine:
+        method = settings.method if settings.method != "auto" else "xcoreg" if any(group.modalities) else "local"
+        with clock.stage("Optimising the deformations", 0.95) as tick:
+            velocities = _refine(group, method, settings.smoothness, velocities, tick)
+    assert velocities is not None
+
+    with clock.stage("Checking the fit", 1.0):
+        warped = replace(group, images=warp_group(stack, velocities.total))
+        anatomy = FittedAnatomy(warped) if trained is None else LearntAnatomy(trained.model, maps, velocities.total)
+        solution = Solution(order, contrasts, affines, working, velocities, anatomy, warped, explained_shares(warped))
+    grid = grids[order[0]] if all(each.matches(grids[0]) for each in grids) else box.result_grid()
+    return GroupRegistration(volumes, label_maps, grid, solution, settings, method, notes, clock.seconds)
+
+
+def _check_sizes(images: Sequence[object], labels: Sequence[object] | None) -> None:
+    count = 1 if isinstance(images, (str, Path, Volume)) else len(images)
+    if count < 2:
+        raise InputError(f"A group needs at least two images, but {count} was given. Add the scans to align it with.")
+    if count > MAX_GROUP_SIZE:
+        raise InputError(f"{count} images are more than the limit of {MAX_GROUP_SIZE}. Split the group.")
+    if labels and len(labels) != count:
+        raise InputError(
+            f"There are {count} images but {len(labels)} label maps. Give one for each image, in the same order, or none."
+        )
+
+
+def _modality_indices(trained: TrainedModel, named: Sequence[str], names: Sequence[str]) -> list[int]:
+    known = [standard_name(modality) for modality in trained.model.architecture.modalities]
+    for modality, name in zip(named, names, strict=True):
+        if modality not in known:
+            cause = (
+                f"does not know its modality, '{modality}'" if modality else "needs its modality, which its name hides"
+            )
+            raise SettingsError(
+                f"{name}: the checkpoint {trained.name} {cause}. It knows {', '.join(known)}. "
+                "Name one of those, or register with no checkpoint, which works for any contrast."
+            )
+    return [known.index(modality) for modality in named]
+
+
+def _survey(
+    volumes: Volumes[Volume], labels: Volumes[LabelMap], modalities: Sequence[str], tick: Tick
+) -> tuple[list[int], list[Outline], list[Grid], list[str]]:
+    """The order in which the scans are processed, their outlines in that order, their own grids, and readers' notes."""
+    keys, outlines, grids, notes = [], [], [], list[str]()
+    for number, modality in enumerate(modalities):
+        tick(number / len(volumes))
+        volume = volumes[number]
+        if sorted(volume.grid.shape)[1] < 4:
+            raise InputError(f"{volume.name} has only {volume.grid.shape} voxels, too few to register. Check the file.")
+        keys.append((fingerprint(volume), modality))
+        outlines.append(Outline.of(Scan.of(volume)))
+        grids.append(volume.grid)
+        notes += volume.warnings
+        if len(labels):
+            own = labels[number]
+            notes += own.warnings
+            if not resample(own, volume.grid.with_spacing(2 * volume.grid.spacing)).data.any():
+                notes.append(f"{own.name} has next to no labels within {volume.name}. Check that they belong together.")
+    order = sorted(range(len(keys)), key=keys.__getitem__)
+    return order, [outlines[number] for number in order], grids, notes
+
+
+def _check_dimensions(grids: Sequence[Grid], names: Sequence[str], trained: TrainedModel | None) -> None:
+    flat = [min(grid.shape) == 1 for grid in grids]
+    if any(flat) and not all(flat):
+        raise InputError(
+            f"{names[flat.index(True)]} is a single slice, but {names[flat.index(False)]} is a volume. "
+            "A group is either all slices or all volumes."
+        )
+    if trained is not None and (trained.model.architecture.dimensions == 2) != flat[0]:
+        raise SettingsError(
+            f"The checkpoint {trained.name} is for {trained.model.architecture.dimensions}D images, and {names[0]} "
+            "is not one. Choose another checkpoint, or none."
+        )
+
+
+def _refine(group: Group, method: str, smoothness: float, start: Velocities | None, tick: Tick) -> Velocities:
+    levels = levels_of(method, smoothness)
+    if start is None:
+        return optimise(group, levels, tick=tick)
+    refined = optimise(group, levels[-1:], start.total, tick)
+    return replace(refined, levels=[*start.levels, *refined.levels])

@@ -1,0 +1,229 @@
+"""The result of `register_group`. Whatever is large is computed when it is asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bayesreg.errors import SettingsError, require_choice, require_range
+from bayesreg.groupwise.anatomy import LearntAnatomy
+from bayesreg.groupwise.checks import fits_badly
+from bayesreg.groupwise.export import as_volume, flow_of, folding_percent
+from bayesreg.groupwise.fields import resize
+from bayesreg.groupwise.inputs import Volumes
+from bayesreg.groupwise.intensities import intensity_range
+from bayesreg.groupwise.labels import FusedLabels, fuse_labels
+from bayesreg.groupwise.modalities import standard_name
+from bayesreg.groupwise.settings import GroupSettings
+from bayesreg.groupwise.solution import Solution
+from bayesreg.io.images import background_of
+from bayesreg.progress import ProgressCallback
+from bayesreg.spatial import AffineTransform, Grid, LabelMap, Transform, Volume, resample
+
+_MUCH_FOLDING = 0.1  # per cent
+
+
+class GroupRegistration:
+    """Scans are numbered from 0 in the order given. `grid` is the common space's, where the warped images lie."""
+
+    def __init__(
+        self,
+        volumes: Volumes[Volume],
+        labels: Volumes[LabelMap],
+        grid: Grid,
+        solution: Solution,
+        settings: GroupSettings,
+        method: str | None,
+        notes: Sequence[str],
+        seconds: dict[str, float],
+    ) -> None:
+        self.grid, self.settings, self.names = grid, settings, volumes.names
+        self._volumes, self._labels, self._solution = volumes, labels, solution
+        self._method, self._notes, self._seconds = method, list(notes), seconds
+        self._rows = np.argsort(solution.order).tolist()
+        self._working = solution.working
+        self.modalities = [solution.modalities[row] for row in self._rows]
+        self.fits = [solution.fits[row] for row in self._rows]
+        """For each scan, the share of its local variance that the other scans explain, 0 to 1."""
+        self.flagged = [number for number, bad in enumerate(fits_badly(self.fits)) if bad]
+        """The scans that fit badly."""
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def image(self, number: int) -> Volume:
+        """A scan as it was given."""
+        return self._volumes[number]
+
+    def affine(self, number: int) -> AffineTransform:
+        """The affine start, from the common space to a scan."""
+        return self._solution.affines[self._rows[number]]
+
+    def transform(self, number: int) -> Transform:
+        """From the common space to a scan, affine part included."""
+        return flow_of(self._velocity(number), self._working).then(self.affine(number))
+
+    def inverse(self, number: int) -> Transform:
+        """From a scan to the common space."""
+        return self.affine(number).inverse().then(flow_of(-self._velocity(number), self._working))
+
+    def level_transforms(self, number: int) -> list[Transform]:
+        """The deformation of the common space that each level found, coarsest first, with no affine part."""
+        return [flow_of(level.image(self._rows[number]), self._working) for level in self._solution.velocities.levels]
+
+    def warped(self, number: int) -> Volume:
+        """A scan in the common space."""
+        volume = self.image(number)
+        return resample(volume, self.grid, self.transform(number), outside=background_of(volume.data))
+
+    def velocity_std(self, number: int) -> Volume:
+        """The root of the velocity's summed variances in mm, on the grid of its nodes."""
+        variance = self._solution.velocities.variance.image(self._rows[number])
+        volume = as_volume(variance.sqrt(), self._working, "Velocity uncertainty")
+        return replace(volume, data=volume.data * np.float32(volume.grid.spacing[0]))
+
+    @cached_property
+    def templates(self) -> dict[str, Volume]:
+        """For each modality, the mean of its warped scans at their mean brightness, each counted where it has data."""
+        return {modality: self._template(modality) for modality in sorted(set(self.modalities))}
+
+    def structural_maps(self, number: int | None = None) -> list[Volume]:
+        """The probability of each class in the common space: of the common anatomy, or as one scan alone shows it."""
+        maps = self._probabilities(number).split(1, 1)
+        return [as_volume(values, self._working, f"Class {k + 1}") for k, values in enumerate(maps)]
+
+    def anatomy(self, number: int | None = None) -> LabelMap:
+        """The most probable class of `structural_maps`, counted from 1."""
+        probabilities = self._probabilities(number)
+        classes = as_volume(probabilities.max(1, keepdim=True).indices + 1, self._working, "")
+        names = {k: f"Class {k}" for k in range(1, probabilities.shape[1] + 1)}
+        return LabelMap(classes.data.astype(np.int16), classes.grid, "Anatomy", names=names)
+
+    @cached_property
+    def labels(self) -> FusedLabels | None:
+        """The fused labels, their entropy and the groupwise scores, if labels were given."""
+        if not len(self._labels):
+            return None
+        return fuse_labels(resample(self._labels[n], self.grid, self.transform(n)) for n in self._solution.order)
+
+    def reconstruct(self, modality: str, *, without: Sequence[int] = (), shaped_like: int | None = None) -> Volume:
+        """The decoder's image of the common anatomy, and the counterfactuals of the paper's section 5.8.
+
+        `modality` is any that the checkpoint knows, in the group or not. `without` switches classes off, counted
+        from 1. `shaped_like` deforms the anatomy into that scan's shape before decoding, and places it on that scan.
+        """
+        anatomy = self._solution.anatomy
+        if not isinstance(anatomy, LearntAnatomy):
+            raise SettingsError('Reconstructions need a decoder. Register with a checkpoint, such as "brain-group".')
+        known = tuple(standard_name(name) for name in anatomy.model.architecture.modalities)
+        require_choice("modality", standard_name(modality), known)
+        for number in without:
+            require_range("A class in `without`", number, 1, anatomy.model.architecture.classes[-1])
+        row = None if shaped_like is None else self._rows[shaped_like]
+        decoded = anatomy.decode(known.index(standard_name(modality)), [number - 1 for number in without], row)
+        volume = as_volume(decoded, self._working, f"Reconstructed {modality}")
+        if shaped_like is None:
+            return volume
+        return resample(volume, self.image(shaped_like).grid, self.affine(shaped_like).inverse())
+
+    @property
+    def warnings(self) -> list[str]:
+        """Plain sentences on what to check."""
+        warnings = [
+            f"{self.names[number]} fits the group badly: the other scans explain {self.fits[number]:.0%} of its detail. "
+            "Check that it shows the same anatomy, and look at its warped image."
+            for number in self.flagged
+        ]
+        warnings += [
+            f"The transform of {scan['name']} folds in {scan['folding_pct']:.2f}% of voxels. Raise the smoothness."
+            for scan in self._scans
+            if scan["folding_pct"] > _MUCH_FOLDING
+        ]
+        return [*warnings, *self._notes]
+
+    def summary(self) -> dict[str, Any]:
+        """What summary.json holds."""
+        fused = self.labels
+        return {
+            "settings": self.settings,
+            "checkpoint": self.settings.model,
+            "method": self._method,
+            "grid": self.grid.describe(),
+            "working_grid": self._working.describe(),
+            "images": self._scans,
+            "templates": {modality: f"template_{modality}.nii.gz" for modality in sorted(set(self.modalities))},
+            "classes": self._solution.anatomy.common.shape[1],
+            "folding_pct": float(np.mean([scan["folding_pct"] for scan in self._scans])),
+            "labels": fused and {key: getattr(fused, key) for key in ("dice", "surface_distance_mm", "pairs")},
+            "warnings": self.warnings,
+            "seconds": self._seconds,
+        }
+
+    def save(
+        self,
+        folder: str | Path,
+        *,
+        overwrite: bool = False,
+        report: bool = True,
+        progress: ProgressCallback | None = None,
+    ) -> None:
+        """Write every result file. The folder appears whole or not at all."""
+        from bayesreg.groupwise.files import write_result
+
+        inputs = [*self._volumes.paths, *self._labels.paths]
+        write_result(self, Path(folder), inputs, overwrite=overwrite, report=report, progress=progress)
+
+    def _velocity(self, number: int) -> Tensor:
+        return self._solution.velocities.total.image(self._rows[number])
+
+    def _probabilities(self, number: int | None) -> Tensor:
+        anatomy = self._solution.anatomy
+        return anatomy.common if number is None else anatomy.single(self._rows[number])
+
+    def _template(self, modality: str) -> Volume:
+        total, weight, ranges = np.zeros(self.grid.shape, np.float32), np.zeros(self.grid.shape, np.float32), []
+        for number in (n for n in self._solution.order if self.modalities[n] == modality):
+            volume = self.image(number)
+            low, unit = intensity_range(volume.data)
+            values = resample(volume, self.grid, self.transform(number), outside=np.nan).data
+            known = np.isfinite(values)
+            total += np.where(known, (values - low) / unit, 0)
+            weight += known
+            ranges.append((low, unit))
+        low, unit = np.mean(ranges, 0).tolist()
+        return Volume(total / np.maximum(weight, 1) * unit + low, self.grid, f"Template {modality}")
+
+    @cached_property
+    def _scans(self) -> list[dict[str, Any]]:
+        """Each scan's figures, over the group's tissue."""
+        tissue = (self._solution.warped.images.mean() > 0.15).float()
+
+        def typical_mm(squares: Tensor) -> float:
+            weight = resize(tissue, squares.shape[2:])
+            mean = torch.sum(weight * squares) / weight.sum().clamp(min=1e-6)
+            return float(mean.sqrt()) * float(self._working.spacing[0]) * tissue.shape[2] / squares.shape[2]
+
+        velocities = self._solution.velocities
+        return [
+            {
+                "folder": f"{number:02}",
+                "name": self.names[number],
+                "modality": self.modalities[number],
+                "fit": self.fits[number],
+                "fits_badly": number in self.flagged,
+                "folding_pct": folding_percent(self._velocity(number), tissue.shape[2:]),
+                "deformation_mm": typical_mm(self._velocity(number).square().sum(1, keepdim=True)),
+                "level_deformations_mm": [
+                    typical_mm(level.image(row).square().sum(1, keepdim=True)) for level in velocities.levels
+                ],
+                "velocity_std_mm": typical_mm(velocities.variance.image(row)),
+            }
+            for number, row in enumerate(self._rows)
+        ]

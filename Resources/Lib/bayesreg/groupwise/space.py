@@ -1,0 +1,148 @@
+"""The common space: an unbiased affine start, the grid that the work runs on, and the grid of the results."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import ndimage
+from scipy.linalg import polar
+from scipy.spatial.transform import Rotation
+from torch import Tensor
+
+from bayesreg.align.affine import align_scans
+from bayesreg.align.scan import Scan
+from bayesreg.align.working_grid import even_spacing
+from bayesreg.errors import SettingsError
+from bayesreg.groupwise.intensities import normalise
+from bayesreg.kernels.interpolation import SPLINE, interpolate
+from bayesreg.kernels.warp import Warp, without_displacement
+from bayesreg.progress import Tick
+from bayesreg.spatial import AffineTransform, Grid
+
+WORKING_VOXELS = 1_500_000
+_RESULT_VOXELS = 40_000_000
+_AFFINE_VOXELS = 80_000  # The velocities make up for what a coarse affine start leaves.
+_MARGIN_VOXELS = 3
+_STRAY_TURN = np.radians(45)
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """What is kept of a scan while the common space is chosen."""
+
+    grid: Grid
+    """Its own voxels, in nearest-RAS order."""
+    points: np.ndarray
+    """RAS points that fill its foreground evenly."""
+    volume: float
+
+    @classmethod
+    def of(cls, scan: Scan) -> "Outline":
+        small = _coarse(scan)
+        filled = np.argwhere(small.foreground.cpu().numpy())
+        points = small.grid.to_world(filled[:: len(filled) // 10_000 | 1]) if len(filled) else scan.grid.corners()
+        return cls(scan.grid, points, len(filled) * small.grid.voxel_volume)
+
+
+def _coarse(scan: Scan) -> Scan:
+    return scan.no_finer_than(even_spacing(scan.grid, _AFFINE_VOXELS))
+
+
+def affine_start(
+    scan: Callable[[int], Scan], outlines: Sequence[Outline], *, rigid: bool, tick: Tick
+) -> list[AffineTransform]:
+    """Maps from the common space to each scan. Each is aligned to the one of median size, whose bias is then removed."""
+    chosen = int(np.argsort([outline.volume for outline in outlines], kind="stable")[len(outlines) // 2])
+    reference, matrices = _coarse(scan(chosen)), []
+    for number in range(len(outlines)):
+        tick(number / len(outlines))
+        found = AffineTransform() if number == chosen else align_scans(reference, _coarse(scan(number)), rigid=rigid)
+        matrices.append(found.matrix)
+    return [AffineTransform(matrix) for matrix in unbiased(np.array(matrices), outlines[chosen].points.mean(0))]
+
+
+def unbiased(matrices: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    """Maps (N, 4, 4) out of one scan, rewritten as maps out of the space of mean size, shape, turn and position."""
+    turns, stretches = map(np.array, zip(*(polar(matrix[:3, :3]) for matrix in matrices), strict=True))
+    stretch = _of_eigenvalues(np.exp, _of_eigenvalues(np.log, stretches).mean(0))
+    rotations = Rotation.from_matrix(turns)
+    angles = np.array([(rotation.inv() * rotations).magnitude() for rotation in rotations])
+    # A scan whose header is a quarter turn out would tilt the whole space.
+    upright = angles[angles.sum(1).round(6).argmin()] < _STRAY_TURN
+    mean = np.eye(4)
+    mean[:3, :3] = rotations[upright].mean().as_matrix() @ stretch
+    mean[:3, 3] = (matrices[upright] @ (*centre, 1)).mean(0)[:3] - mean[:3, :3] @ centre
+    return matrices @ np.linalg.inv(mean)
+
+
+def _of_eigenvalues(function: Callable[[np.ndarray], np.ndarray], symmetric: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(symmetric)
+    return (vectors * function(values)[..., None, :]) @ vectors.swapaxes(-1, -2)
+
+
+class CommonBox:
+    """The box of the common space that holds the scans' foregrounds, from which grids are cut."""
+
+    def __init__(self, outlines: Sequence[Outline], affines: Sequence[AffineTransform]) -> None:
+        first = outlines[0].grid
+        self.flat = min(first.shape) == 1
+        self._axes = np.eye(3)
+        if self.flat:  # The plane of the slices, with its normal last.
+            axes = affines[0].inverse().matrix[:3, :3] @ first.directions
+            self._axes = np.linalg.qr(axes[:, np.argsort(np.array(first.shape) == 1, kind="stable")])[0]
+            self._axes *= np.sign(self._axes[np.abs(self._axes).argmax(0), range(3)])
+        elif all(outline.grid.matches(first) for outline in outlines):
+            self._axes = polar(first.directions)[0]
+        placed = [affine.inverse()(each.points) @ self._axes for each, affine in zip(outlines, affines, strict=True)]
+        self._lows = np.sort([points.min(0) for points in placed], 0)
+        self._highs = -np.sort([-points.max(0) for points in placed], 0)
+        self._slack = max(even_spacing(outline.grid, _AFFINE_VOXELS) for outline in outlines) / 2
+        self._native_spacing = float(np.median([even_spacing(outline.grid) for outline in outlines]))
+
+    def working_grid(self, spacing: float | None, multiple: int) -> Grid:
+        """Around all that lies within two scans' reach: nothing else can be registered."""
+        rank = min(1, len(self._lows) - 2)
+        grid = self._grid(rank, spacing or self._spacing_for(rank, WORKING_VOXELS), multiple)
+        if grid.size > _RESULT_VOXELS:
+            raise SettingsError(
+                f"Voxels of {spacing} mm make a working grid of {grid.shape}, which is too large. "
+                f"Set spacing_mm to {self._spacing_for(rank, _RESULT_VOXELS // 2):.2g} or more."
+            )
+        return grid
+
+    def result_grid(self) -> Grid:
+        """Around every scan, in cubes of their median voxel's volume."""
+        return self._grid(0, self._spacing_for(0, _RESULT_VOXELS), 1)
+
+    def _extent(self, rank: int) -> np.ndarray:
+        return (np.abs(self._highs[rank] - self._lows[rank]) + 2 * self._slack)[: 2 if self.flat else 3]
+
+    def _spacing_for(self, rank: int, voxels: int) -> float:
+        extent = self._extent(rank)
+        return max(self._native_spacing, float((extent.prod() / voxels) ** (1 / len(extent))))
+
+    def _grid(self, rank: int, spacing: float, multiple: int) -> Grid:
+        cells = np.maximum(np.ceil((self._extent(rank) / spacing + 2 * _MARGIN_VOXELS) / multiple), 2)
+        shape = np.array([*(cells * multiple), 1][:3], int)
+        affine = np.eye(4)
+        affine[:3, :3] = self._axes * spacing
+        affine[:3, 3] = self._axes @ ((self._lows[rank] + self._highs[rank]) / 2 - spacing * (shape - 1) / 2)
+        return Grid(tuple(shape), affine)
+
+
+def on_working_grid(scan: Scan, affine: AffineTransform, grid: Grid) -> tuple[Tensor, Tensor]:
+    """A scan's normalised intensities and its coverage, each ``[1, *shape]``, with no axis for a single slice."""
+    scan = scan.no_finer_than(0.8 * even_spacing(grid))
+    # Cubic, because the optimiser interpolates once more, and two linear interpolations blur.
+    coefficients = ndimage.spline_filter(np.pad(normalise(scan.image.cpu().numpy()), 2, "edge"), 3, np.float32)
+    image = np.empty(grid.shape, np.float32)
+    for planes, slab in grid.slabs():
+        indices = Grid(slab.shape, scan.grid.inverse_affine @ affine.matrix @ slab.affine).points().reshape(-1, 3)
+        image[planes] = interpolate(coefficients, SPLINE, indices, np.ones(3), np.full(3, 2.0))[:, 0].reshape(
+            slab.shape
+        )
+    known, known_grid = scan.known
+    to_known = known_grid.inverse_affine @ affine.matrix @ grid.affine
+    coverage = Warp(known, to_known, without_displacement(grid.shape))(known.new_zeros(3, 1, 1, 1))
+    return torch.from_numpy(image).to(known).relu_().squeeze(2)[None], coverage.squeeze(2)[None]

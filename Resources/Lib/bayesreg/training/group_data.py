@@ -1,0 +1,176 @@
+"""Training groups: patches of real or synthesised scans, each image under its own random B-spline."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import cast, get_args
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from bayesreg import io
+from bayesreg.errors import InputError
+from bayesreg.groupwise.fields import along_axes, resize, warp
+from bayesreg.groupwise.intensities import BRIGHTEST, intensity_range, normalise
+from bayesreg.kernels.separable import spline_taps
+from bayesreg.spatial import Grid, resample
+from bayesreg.spatial.orientation import ras_grid
+from bayesreg.training.augmentation import blur, patch_points, random_linear_map, smooth_noise
+from bayesreg.training.config import require_at_least
+from bayesreg.training.synthesis import Contrast, SynthesisSettings, brain_mask, random_anatomy, synthesise
+
+_WHITE_MATTER, _LESION = (2, 41), 77  # FreeSurfer's numbers
+_CPU = torch.device("cpu")
+
+
+@dataclass(frozen=True)
+class GroupData:
+    """The `[data]` table. docs/groupwise-training.md describes each key."""
+
+    folder: Path
+    patch: tuple[int, ...]
+    subjects: tuple[str, ...] = ()
+    label_maps: tuple[str, ...] = ()
+    synthetic_share: float = 0.5
+    whole_head_share: float = 0.15
+    across_subjects: bool = False
+    spacing_mm: float = 2.0
+    batch: int = 2
+    control_spacings_mm: tuple[float, ...] = (5.0, 10.0, 15.0, 20.0)
+    largest_move: float = 0.7
+
+    def __post_init__(self) -> None:
+        require_at_least(0, self, "spacing_mm", "batch", strictly=True)
+        require_at_least(0, self, "synthetic_share", "whole_head_share", "largest_move")
+        if not self.subjects and not self.label_maps:
+            raise ValueError("give 'subjects', 'label_maps' or both.")
+        if min(self.control_spacings_mm, default=0) <= 0:
+            raise ValueError("'control_spacings_mm' must list at least one positive spacing.")
+
+
+def random_spline(shape: Sequence[int], spacing: float, reach: float, count: int) -> Tensor:
+    """Displacements `[count, D, *shape]`: cubic B-splines with controls `spacing` apart that move up to `reach`."""
+    bases = [
+        spline_taps(np.arange(size) / spacing + 1 + float(torch.rand(())), int(size / spacing) + 5) for size in shape
+    ]
+    controls = torch.rand(count, len(shape), *(basis.inputs for basis in bases)) * 2 - 1
+    return along_axes(controls * reach, bases)
+
+
+def _find(folder: Path, patterns: Sequence[str]) -> list[Path]:
+    found = []
+    for pattern in patterns:
+        matches = sorted(folder.glob(pattern))
+        if not matches:
+            raise InputError(f"Nothing in {folder} matches '{pattern}'. Check data.folder and the pattern.")
+        found += matches
+    return found
+
+
+def _fine_grid(grid: Grid, spacing_mm: float) -> Grid:
+    """Half the model's voxel size, so that patches are averaged down as a scanner would; one slice stays one."""
+    grid = ras_grid(grid)
+    return grid.with_spacing(np.where(np.array(grid.shape) > 1, spacing_mm / 2, grid.spacing))
+
+
+def _tissue_points(inside: Tensor) -> np.ndarray:
+    """A thinned list of the indices in a mask, to centre patches on."""
+    points = inside[::2, ::2, ::2].nonzero().numpy() * 2
+    return points[:: len(points) // 5000 + 1].copy()
+
+
+class GroupSampler:
+    """Draws groups `[N, B, 1, *patch]` on the CPU. A patch with two sizes is an axial slice."""
+
+    def __init__(self, data: GroupData, modalities: Sequence[str]) -> None:
+        self.data = data
+        self._subjects = [self._read_subject(path, modalities) for path in _find(data.folder, data.subjects)]
+        self._label_maps = []
+        for path in _find(data.folder, data.label_maps):
+            read = io.read_labels(path)
+            labels = torch.from_numpy(resample(read, _fine_grid(read.grid, data.spacing_mm)).data.astype(np.int16))
+            self._label_maps.append((labels, _tissue_points(brain_mask(labels))))
+        self._units = {modality: self._synthetic_unit(modality) for modality in modalities if self._label_maps}
+
+    def draw(self, modalities: Sequence[str], rng: np.random.Generator, *, aligned: bool) -> tuple[Tensor, Tensor]:
+        """The images, and the displacement `[N, B, D, *patch]` that each was read through."""
+        data, groups, fields = self.data, [], []
+        for _ in range(data.batch):
+            control = rng.choice(data.control_spacings_mm) / data.spacing_mm
+            reach = 0.0 if aligned else control * data.largest_move * rng.uniform(0.5, 1)
+            margin = int(np.ceil(reach / 2))
+            shape = [size + 2 * margin for size in data.patch]
+            synthetic = self._label_maps and (not self._subjects or rng.random() < data.synthetic_share)
+            fine = (self._synthetic if synthetic else self._real)(modalities, [2 * n for n in (*shape, 1)[:3]], rng)
+            images = resize(fine[:, None], (*shape, 1)[:3]).view(len(modalities), 1, *shape)
+            field = random_spline(shape, control, reach, len(modalities))
+            inner = (..., *(slice(margin, margin + size) for size in data.patch))
+            groups.append((images if aligned else warp(images, field))[inner])
+            fields.append(field[inner])
+        return torch.stack(groups, 1).clamp(0, BRIGHTEST), torch.stack(fields, 1)
+
+    def _read_subject(self, folder: Path, modalities: Sequence[str]) -> dict[str, tuple[Tensor, np.ndarray]]:
+        scans, grid = {}, None
+        for modality in modalities:
+            for path in sorted([*folder.glob(f"{modality}.*"), *folder.glob(f"*_{modality}.*")])[:1]:
+                volume = io.read_image(path)
+                grid = grid or _fine_grid(volume.grid, self.data.spacing_mm)
+                image = torch.from_numpy(resample(replace(volume, data=normalise(volume.data)), grid).data)
+                scans[modality] = image.half(), _tissue_points(image > 0.15)
+        if not scans:
+            raise InputError(f"{folder} holds no scan named after one of {list(modalities)}, like {modalities[0]}.nii.")
+        return scans
+
+    def _points(self, shape: Sequence[int], centres: np.ndarray, rng: np.random.Generator) -> Tensor:
+        linear_map = random_linear_map(rng, 10.0, 0.07) @ np.diag([rng.choice([-1, 1]), 1, 1])
+        return patch_points(shape, rng.choice(centres) + rng.random(3), linear_map, _CPU)
+
+    def _real(self, modalities: Sequence[str], shape: Sequence[int], rng: np.random.Generator) -> Tensor:
+        needs = [{modality} for modality in modalities] if self.data.across_subjects else [set(modalities)]
+        chosen = []
+        for needed in needs:
+            able = [subject for subject in self._subjects if needed <= subject.keys()]
+            if not able:
+                raise InputError(f"No subject has {sorted(needed)}. Add scans, or set data.across_subjects = true.")
+            chosen += [able[rng.integers(len(able))]] * (len(modalities) // len(needs))
+        scans = [subject[modality] for subject, modality in zip(chosen, modalities, strict=True)]
+        points = self._points(shape, scans[0][1], rng).movedim(0, -1)
+        images = []
+        for scan, _ in scans:
+            size = torch.tensor(scan.shape)
+            # Subjects that are grouped together share the centre of their boxes.
+            where = (2 * points + 1 - torch.tensor(scans[0][0].shape)) / size * (size > 1)
+            image = functional.grid_sample(scan[None, None].float(), where.flip(-1)[None], align_corners=False)[0, 0]
+            bias = smooth_noise(shape, 120 / self.data.spacing_mm, _CPU)[0] * rng.uniform(0, 0.1)
+            image = blur(image, [rng.uniform(0, 1.2)] * 3) * (bias + rng.normal(0, 0.08)).exp()
+            image = 0.5 * (2 * image) ** float(np.exp(rng.normal(0, 0.15)))
+            images.append(image * (1 + torch.randn_like(image) * rng.uniform(0, 0.08)))
+        return torch.stack(images)
+
+    def _synthetic(self, modalities: Sequence[str], shape: Sequence[int], rng: np.random.Generator) -> Tensor:
+        spacing_mm = self.data.spacing_mm / 2
+        source, centres = self._label_maps[rng.integers(len(self._label_maps))]
+        labels = random_anatomy(source, self._points(shape, centres, rng), spacing_mm, SynthesisSettings(), rng)
+        blobs = smooth_noise(shape, rng.uniform(3, 8) / spacing_mm, _CPU)[0] > rng.uniform(1.0, 3.5)
+        labels[blobs & ((labels == _WHITE_MATTER[0]) | (labels == _WHITE_MATTER[1]))] = _LESION
+        images = torch.stack([self._scan(labels, spacing_mm, m, rng) / self._units[m] for m in modalities])
+        images = images * torch.tensor(rng.lognormal(0, 0.06, (len(images), 1, 1, 1)), dtype=torch.float32)
+        if rng.random() < self.data.whole_head_share:
+            return images
+        brain = brain_mask(labels)
+        return images * (brain | (blur(brain.float(), [2.0 / spacing_mm] * 3) > rng.uniform(0.15, 0.55)))
+
+    @staticmethod
+    def _scan(labels: Tensor, spacing_mm: float, modality: str, rng: np.random.Generator) -> Tensor:
+        if modality not in get_args(Contrast):
+            raise InputError(f"'{modality}' cannot be synthesised, only {get_args(Contrast)}. Remove data.label_maps.")
+        settings = SynthesisSettings(contrast=cast(Contrast, modality), skull_stripped=False)
+        return synthesise(labels, spacing_mm, settings, rng)
+
+    def _synthetic_unit(self, modality: str) -> float:
+        """What normalising a whole synthetic brain would divide by; a patch is too small to tell."""
+        labels, rng = self._label_maps[0][0][::4, ::4, ::4], np.random.default_rng(0)
+        brains = [self._scan(labels, 2 * self.data.spacing_mm, modality, rng) * brain_mask(labels) for _ in range(16)]
+        return intensity_range(torch.stack(brains).numpy())[1]

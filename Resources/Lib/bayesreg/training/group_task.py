@@ -1,0 +1,126 @@
+"""The group model's task for the training loop, and the configuration that describes it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from bayesreg.groupwise.checkpoint import TrainedModel, save_model
+from bayesreg.groupwise.fields import exponential, warp
+from bayesreg.groupwise.inference import encode_group, infer_velocities
+from bayesreg.groupwise.model.elbo import LossWeights, negative_elbo
+from bayesreg.groupwise.model.network import Architecture, GroupModel
+from bayesreg.groupwise.stacks import Store
+from bayesreg.training.config import require_at_least
+from bayesreg.training.group_data import GroupData, GroupSampler
+from bayesreg.training.settings import TrainingSettings
+
+_VALIDATION_BATCHES = 4
+
+
+@dataclass(frozen=True)
+class Learning:
+    """The `[learning]` table. docs/groupwise-training.md describes each key."""
+
+    strategy: Literal["complete", "partial"] = "complete"
+    images_per_modality: int = 1
+    aligned_steps: int = 0
+    freeze_statistics_after: int | None = None
+
+    def __post_init__(self) -> None:
+        require_at_least(1, self, "images_per_modality")
+        require_at_least(0, self, "aligned_steps", "freeze_statistics_after")
+
+
+@dataclass(frozen=True)
+class GroupRecipe:
+    """A whole configuration of `bayesreg train group`."""
+
+    training: TrainingSettings
+    data: GroupData
+    model: Architecture
+    learning: Learning = field(default_factory=Learning)
+    loss: LossWeights = field(default_factory=LossWeights)
+
+    def __post_init__(self) -> None:
+        patch, stride = self.data.patch, self.model.stride
+        if len(patch) != self.model.dimensions or any(size % stride or size < 2 * stride for size in patch):
+            raise ValueError(
+                f"'data.patch' must be {self.model.dimensions} multiples of {stride}, "
+                f"each at least {2 * stride}, not {list(patch)}."
+            )
+        if len(self.model.modalities) * self.learning.images_per_modality < 2:
+            raise ValueError("a group needs two images: add a modality, or raise 'learning.images_per_modality'.")
+        if self.learning.aligned_steps and self.data.across_subjects:
+            raise ValueError("different subjects are never aligned: set 'learning.aligned_steps' to 0.")
+
+
+class _Objective(nn.Module):
+    """The loss as one forward pass, which is what distributed training wraps."""
+
+    def __init__(self, network: GroupModel, weights: LossWeights) -> None:
+        super().__init__()
+        self.network, self.weights = network, weights
+
+    def forward(self, images: Tensor, modalities: Sequence[int], aligned: bool) -> dict[str, Tensor]:
+        terms = negative_elbo(self.network, images, modalities, self.weights, aligned=aligned)
+        if torch.distributed.is_available() and torch.distributed.is_initialized():
+            # Ranks wait for a gradient of every parameter, also of modalities that this step left out.
+            terms["loss"] = terms["loss"] + 0 * sum(parameter.sum() for parameter in self.parameters())
+        return terms
+
+
+class GroupTask:
+    """Maximises the weighted ELBO. Pass `network` to train a model with another encoder or registration module."""
+
+    def __init__(self, recipe: GroupRecipe, device: torch.device, network: GroupModel | None = None) -> None:
+        torch.set_flush_denormal(True)  # Unused classes have vanishing gradients, which a CPU handles slowly.
+        self.recipe, self.device = recipe, device
+        self.network = (network or GroupModel(recipe.model)).channels_last()
+        self.model = _Objective(self.network, recipe.loss)
+        self.sampler = GroupSampler(recipe.data, recipe.model.modalities)
+        self._complete = np.repeat(range(len(recipe.model.modalities)), recipe.learning.images_per_modality).tolist()
+
+    def loss(self, forward: Callable[..., Any], step: int, rng: np.random.Generator) -> tuple[Tensor, dict[str, float]]:
+        learning, modalities = self.recipe.learning, self._complete
+        if learning.strategy == "partial":
+            modalities = sorted(rng.choice(modalities, 2, replace=False).tolist())
+        if learning.freeze_statistics_after is not None and step >= learning.freeze_statistics_after:
+            self.network.eval()
+        aligned = step < learning.aligned_steps
+        terms = forward(self._draw(modalities, rng, aligned)[0], modalities, aligned)
+        return terms.pop("loss"), {name: float(term.detach()) for name, term in terms.items()}
+
+    def validate(self) -> Mapping[str, float]:
+        """The warping index in voxels, before and after, on fixed groups drawn like the training ones."""
+        rng, before, after = np.random.default_rng(0), [], []
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            batches = [self._draw(self._complete, rng, False) for _ in range(_VALIDATION_BATCHES)]
+        for images, truths in batches:
+            for group, truth in zip(images.unbind(1), truths.unbind(1), strict=True):
+                store = Store(len(group), group[0].numel(), self.device)
+                stack = store.stack(group[rows.start : rows.stop] for rows in store.chunks)
+                velocities = infer_velocities(self.network, encode_group(self.network, stack, self._complete))
+                found = exponential(torch.cat(list(velocities.total)))
+                tissue = group.mean((0, 1)) > 0.15
+                before.append(warping_index(truth, tissue))
+                after.append(warping_index(found + warp(truth, found), tissue))
+        return {"warping_index_before": float(np.nanmean(before)), "warping_index": float(np.nanmean(after))}
+
+    def save(self, path: Path) -> None:
+        save_model(path, TrainedModel(self.network, self.recipe.data.spacing_mm))
+
+    def _draw(self, modalities: Sequence[int], rng: np.random.Generator, aligned: bool) -> tuple[Tensor, Tensor]:
+        names = [self.recipe.model.modalities[modality] for modality in modalities]
+        images, truth = self.sampler.draw(names, rng, aligned=aligned)
+        return images.to(self.device), truth.to(self.device)
+
+
+def warping_index(residuals: Tensor, tissue: Tensor) -> float:
+    """Equation 21: the root-mean-square disagreement of displacements `[N, D, *shape]` within a mask."""
+    return float((residuals - residuals.mean(0)).square().sum(1)[:, tissue].mean(1).sqrt().mean())
