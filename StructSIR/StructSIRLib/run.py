@@ -42,7 +42,8 @@ class Run:
     def write_inputs(self, folder: Path) -> dict[str, Any]:
         """Returns the arguments of the engine's task."""
         self._placement = transforms.placement(self.moving)
-        files, warnings = self._files, []
+        files = self._files
+        warnings: list[str] = []
         for side in ("moving", "fixed"):
             volume, outlined, mask = (getattr(self, role) for role in (side, f"{side}_labels", f"{side}_mask"))
             files[side] = volumes.write_volume(volume, folder / f"{side}.nrrd")

@@ -8,6 +8,7 @@ import slicer
 from scipy.spatial.transform import Rotation
 
 from bayesreg.errors import BayesRegError
+from bayesreg.io import read_labels
 from bayesreg.spatial import Volume
 from bayesreg.spatial.grid import apply_matrix
 from bayesreg_slicer import labels, tables
@@ -221,6 +222,30 @@ def test_the_engines_refusal_names_the_node(user):
     assert "Flat scan" in user.application.dialogs.errors[0].text
     assert ".nrrd" not in user.status
     assert scene_state() == before
+
+
+def test_fixed_labels_are_paired_by_name_and_doubtful_pairings_are_warned_of(user, tmp_path):
+    from StructSIRLib.run import Run
+
+    scan, truth = phantom(make_grid(scale=2))
+    volume = add_volume(scan, "Scan")
+    two_parts = add_volume(Volume(truth.data.clip(max=2), truth.grid), "Parts", label_map=True)
+    path = labels.write_labels(two_parts, volume, tmp_path / "parts.nrrd")
+
+    def written(moving_names, fixed_names):
+        nodes = [
+            labels.read_segmentation(path, "S", [labels.Structure(*each, (1, 0, 0)) for each in enumerate(names, 1)])
+            for names in (moving_names, fixed_names)
+        ]
+        arguments = Run(volume, volume, *nodes, None, None, None).write_inputs(tmp_path)
+        return read_labels(arguments["files"]["fixed_labels"]).data, arguments["warnings"]
+
+    swapped, warnings = written(("Rim", "Core"), ("core", "rim"))
+    np.testing.assert_array_equal(swapped, np.array([0, 2, 1])[truth.data.clip(max=2)])
+    assert warnings == []
+    unchanged, (warning,) = written(("Rim", "Core"), ("Segment_1", "Segment_2"))
+    np.testing.assert_array_equal(unchanged, truth.data.clip(max=2))
+    assert "pair them by label value" in warning
 
 
 def test_apply_says_what_is_missing(user):
