@@ -1,16 +1,27 @@
 import csv
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import SimpleITK as sitk
 
-from bayesreg import AffineTransform, CompareSettings, compare_interpolators, read_image, write_image, write_transform
+from bayesreg import (
+    AffineTransform,
+    CompareSettings,
+    compare_interpolators,
+    read_image,
+    register_rigid,
+    write_image,
+    write_transform,
+)
 from bayesreg.errors import InputError, SettingsError
-from bayesreg.gp.poses import motion
+from bayesreg.gp import Comparison
+from bayesreg.gp.poses import motion, rms_distance
 from phantoms import make_grid, phantom
 
 TRUTH = AffineTransform(motion(np.radians([4, -3, 6]), np.array([2.0, -1, 1.5]), np.zeros(3)))
+HEAD = np.random.default_rng(0).uniform(-22, 22, (200, 3))
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +67,8 @@ def test_rigid_writes_a_transform_that_itk_reads(run, tmp_path):
     np.testing.assert_allclose(read_image(out / "warped.nii.gz").data, sitk.GetArrayFromImage(expected).T, atol=0.01)
     assert read_image(out / "variance.nii.gz").data.min() >= 0
     assert [row["unit"] for row in rows(out / "pose.csv")] == ["degrees"] * 3 + ["mm"] * 3
-    assert 0 < summary(out)["error_mm"] < 0.2
+    actual = rms_distance(np.array(summary(out)["fixed_to_moving_ras"]), TRUTH.matrix, HEAD)
+    assert actual / 3 < summary(out)["error_mm"] < 3 * actual
     assert (out / "report.html").read_text().count("data:image/png") == 2
 
 
@@ -103,7 +115,15 @@ def test_compare_on_a_pair(files, truth, measure):
     scans = read_image(files / "fixed.nii.gz"), read_image(files / "moving.nii.gz")
     result = compare_interpolators(*scans, CompareSettings(runs=2, profile_points=3), truth=truth)
     assert result.measure == measure
+    assert result.resolution == pytest.approx(register_rigid(*scans).error_mm, rel=0.2)
     assert all(0 < errors.mean() < 0.6 for errors in result.errors.values())
+
+
+def test_differences_within_chance_are_ties():
+    errors = {"best": np.array([1.0, 2, 3]), "noisy": np.array([2.0, 1.5, 3]), "worse": np.array([1.3, 2.3, 3.3])}
+    result = Comparison(errors, (), "known motion", 0.0, "", (), CompareSettings(), {}, [])
+    assert (result.best, result.tied) == ("best", ["noisy"])
+    assert replace(result, resolution=0.4).tied == ["noisy", "worse"]
 
 
 def test_a_wrong_truth_shows_as_error(files):

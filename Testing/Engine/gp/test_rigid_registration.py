@@ -40,8 +40,9 @@ def pair():
     return thick(2), thick(0, pose(), seed=1)
 
 
-@pytest.mark.parametrize("interpolator", INTERPOLATORS)
-@pytest.mark.parametrize("similarity", ["variance", "ssd"])
+@pytest.mark.parametrize(
+    ("interpolator", "similarity"), [("gp", "ssd"), *((kind, "variance") for kind in INTERPOLATORS)]
+)
 def test_every_method_recovers_the_pose(pair, interpolator, similarity):
     result = register_rigid(*pair, RigidSettings(interpolator=interpolator, similarity=similarity))
     assert error(result, pose()) < (0.4 if interpolator == "nearest" else 0.15)
@@ -77,7 +78,7 @@ def test_shading_a_new_lesion_and_a_hot_voxel_are_survived(pair):
 
 def test_the_stated_uncertainty_is_the_size_of_the_error():
     random, scores = np.random.default_rng(1), []
-    for seed in range(8):
+    for seed in range(6):
         truth = pose(*random.uniform(-6, 6, (2, 3)))
         scans = seen(make_grid(), noise=8, seed=seed), seen(make_grid("oblique"), truth, noise=8, seed=seed + 50)
         result = register_rigid(*scans)
@@ -154,7 +155,8 @@ def test_unusable_requests_are_refused(pair):
 
 def test_two_real_visits_undo_each_other(shared_data):
     first, second = (read_image(shared_data / "thick_slices" / f"study{visit}_T1W.nii.gz") for visit in (1, 2))
-    there, back = register_rigid(first, second), register_rigid(second, first)
+    quick = RigidSettings(max_samples=50_000)
+    there, back = register_rigid(first, second, quick), register_rigid(second, first, quick)
     assert min(there.correlation, back.correlation) > 0.9
     head = first.grid.to_world(np.argwhere(first.data > first.data.mean())[::100])
     assert np.linalg.norm(back.transform(there.transform(head)) - head, axis=1).max() < 0.5

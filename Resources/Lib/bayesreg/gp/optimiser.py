@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayesreg.gp.poses import free_axes, motion
+from bayesreg.gp.pyramid import Samples
 from bayesreg.gp.similarity import DiagonalSimilarity, Estimate
 from bayesreg.progress import Tick, no_tick, part_of
 
@@ -89,6 +90,12 @@ def pose_covariance(similarity: DiagonalSimilarity, optimum: Optimum, tick: Tick
         curvature[:, column] = (nudged.sum(0) - totals.sum(1)) / nudge
     influence = (free @ _solve(free.T @ curvature, free.T @ totals))[:6] * np.repeat([1, radius], 3)[:, None]
     return influence @ influence.T
+
+
+def rms_error(covariance: np.ndarray, samples: Samples) -> float:
+    """The RMS displacement of the samples, in mm, that a pose's covariance implies."""
+    spread = samples.radius**2 * np.cov(samples.arms.T)
+    return float(np.sqrt(np.trace(covariance[:3, :3] @ (np.trace(spread) * np.eye(3) - spread) + covariance[3:, 3:])))
 
 
 def _voxel(similarity: DiagonalSimilarity) -> float:

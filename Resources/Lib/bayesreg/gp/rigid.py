@@ -11,7 +11,7 @@ from bayesreg.errors import InputError
 from bayesreg.gp import pyramid
 from bayesreg.gp.full_similarity import make_similarity, require_small
 from bayesreg.gp.interpolants import Interpolant, make_interpolant
-from bayesreg.gp.optimiser import COARSE_TOLERANCE, FINE_TOLERANCE, Optimum, optimise, pose_covariance
+from bayesreg.gp.optimiser import COARSE_TOLERANCE, FINE_TOLERANCE, Optimum, optimise, pose_covariance, rms_error
 from bayesreg.gp.resampling import resample_image
 from bayesreg.gp.settings import ResampleSettings, RigidSettings
 from bayesreg.gp.similarity import DiagonalSimilarity, Estimate, NoOverlap
@@ -112,15 +112,13 @@ def register_rigid(
     turn = np.degrees(Rotation.from_matrix(start[:3, :3].T @ optimum.pose[:3, :3]).magnitude())
     if turn > 60 and not settings.search:
         warnings.append(f"The best match turns the moving scan by {turn:.0f} degrees. Check its header's orientation.")
-    samples = similarity.samples
-    spread = samples.radius**2 * np.cov(samples.arms.T)
-    error = float(np.sqrt(np.trace(covariance[:3, :3] @ (np.trace(spread) * np.eye(3) - spread) + covariance[3:, 3:])))
+    error = rms_error(covariance, similarity.samples)
     units = np.repeat([np.degrees(1), 1], 3)
     return RigidRegistration(
         transform=transform,
         warped=warped.image,
         variance=warped.variance,
-        centre=samples.centre,
+        centre=similarity.samples.centre,
         covariance=covariance * np.outer(units, units),
         error_mm=error,
         correlation=correlation,

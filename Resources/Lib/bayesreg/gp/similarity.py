@@ -15,7 +15,8 @@ from bayesreg.kernels.pose_jacobian import pose_jacobian
 
 _MIN_OVERLAP = 0.02
 _OUTLIER_MEDIANS = 4.0
-"""A residual this many times the median has half the weight."""
+_OUTLIER_VOXELS = 0.15
+"""A residual has half the weight at this many times the median plus, at an edge, the effect of so long a shift."""
 
 
 class NoOverlap(InputError):
@@ -123,5 +124,7 @@ class DiagonalSimilarity:
         if self.settings.robust:
             squares = residuals**2 / variances[:, 0]
             typical = max(float(np.median(squares[:: 1 + len(squares) // 20_000])), 0.02 * squares.mean(), 1e-12)
-            trust = trust / (1 + squares / (_OUTLIER_MEDIANS**2 * typical))
+            edges = intensity[0] ** 2 * np.einsum("na,na->n", values[:, 1:], values[:, 1:]) / variances[:, 0]
+            shift = 0.5 if self.settings.interpolator == "nearest" else _OUTLIER_VOXELS  # Its own rounding.
+            trust = trust / (1 + squares / (_OUTLIER_MEDIANS**2 * typical + shift**2 * edges))
         return residuals, jacobian, variances, trust

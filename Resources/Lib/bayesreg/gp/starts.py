@@ -19,6 +19,8 @@ _NEARBY_TURN = np.radians(35)
 _SCREENING_STEPS = 8
 _FINALISTS = 4
 _HANDICAP = 1.25
+_NEAR_PERFECT = 0.002
+"""One minus a correlation that no rival could clearly beat."""
 
 
 def given_pose(transform: Transform | None, fixed: Volume, what: str) -> tuple[np.ndarray, list[str]]:
@@ -40,6 +42,9 @@ def best_start(level: DiagonalSimilarity, moving: Volume, pose: np.ndarray, *, s
         _require_parallel(level, moving, pose)
     if not search:
         level.overlap(pose)
+    given = _settled(level, [pose], 40, no_tick)
+    if given and given[0].misfit < _NEAR_PERFECT and given[0].overlap > 0.8:
+        return given[0].pose
     few = replace(level.samples, arms=level.samples.arms[::3], values=level.samples.values[::3])
     quick = DiagonalSimilarity(few, level.moving, level.settings) if len(few.values) > 400 else level
     screened = _settled(quick, _rivals(level, moving, pose, search), _SCREENING_STEPS, tick)
@@ -47,7 +52,7 @@ def best_start(level: DiagonalSimilarity, moving: Volume, pose: np.ndarray, *, s
     rivals = [
         replace(found, misfit=_HANDICAP * found.misfit + 1e-4) for found in _settled(level, finalists, 40, no_tick)
     ]
-    ranked = _ranked([*_settled(level, [pose], 40, no_tick), *rivals])
+    ranked = _ranked([*given, *rivals])
     if not ranked:
         raise NoOverlap("The scans do not overlap.")
     return ranked[0].pose

@@ -49,6 +49,7 @@ def compare_interpolators(
         errors={name: np.array([run[name] for run in runs]) for name in runs[0]},
         profiles=profiles,
         measure=study.measure,
+        resolution=study.resolution,
         description=study.description,
         names=tuple(scan.name for scan in scans),
         settings=settings,

@@ -32,6 +32,8 @@ class Comparison:
     profiles: tuple[Profile, ...]
     measure: str
     """What the errors are measured by: "known motion", "given truth" or "round trip"."""
+    resolution: float
+    """For a pair, the pose's own uncertainty in mm, which every run shares; otherwise 0."""
     description: str
     names: tuple[str, ...]
     settings: CompareSettings
@@ -45,9 +47,9 @@ class Comparison:
 
     @property
     def tied(self) -> list[str]:
-        """The other methods within two standard errors of the best, compared run by run."""
+        """The other methods within `resolution` and two standard errors of the best, compared run by run."""
         gaps = {name: errors - self.errors[self.best] for name, errors in self.errors.items() if name != self.best}
-        return [name for name, gap in gaps.items() if gap.mean() <= 2 * _standard_error(gap)]
+        return [name for name, gap in gaps.items() if gap.mean() <= self.resolution + 2 * _standard_error(gap)]
 
     @property
     def verdict(self) -> str:
@@ -83,6 +85,7 @@ class Comparison:
                 "scans": self.names,
                 "settings": self.settings,
                 "measure": self.measure,
+                "resolution_mm": self.resolution,
                 "description": self.description,
                 "methods": self.table(),
                 "best": self.best,

@@ -9,7 +9,7 @@ from bayesreg.errors import InputError, SettingsError
 from bayesreg.gp import pyramid
 from bayesreg.gp.full_similarity import make_similarity, require_small
 from bayesreg.gp.interpolants import ClassicalInterpolant, Interpolant, make_interpolant
-from bayesreg.gp.optimiser import coarse_to_fine
+from bayesreg.gp.optimiser import coarse_to_fine, pose_covariance, rms_error
 from bayesreg.gp.poses import free_axes, motion, rms_distance
 from bayesreg.gp.rigid import coarse_levels, doubts, find_pose
 from bayesreg.gp.settings import INTERPOLATORS, CompareSettings, RigidSettings
@@ -58,6 +58,7 @@ class SingleTrials:
     """The moving scan keeps every few slices. Each run's fixed scan is the original on that grid, moved at random."""
 
     measure = "known motion"
+    resolution = 0.0
 
     def __init__(self, scan: Volume, settings: CompareSettings) -> None:
         pyramid.require_registrable(scan, scan)
@@ -128,12 +129,16 @@ class PairTrials:
         if truth is None:
             self._backward = _Arena(moving.grid, fixed, fine_fixed, settings.registration).against(moving, fine_moving)
         try:
-            self._forward["gp"][-1].overlap(self._pose)
+            finest = self._forward["gp"][-1]
+            covariance = pose_covariance(finest, coarse_to_fine([finest], self._pose))
         except NoOverlap:
             raise InputError(
                 f"{fixed.name} and {moving.name} do not overlap under the true transform. "
                 "It must map points of the fixed scan to the moving one."
             ) from None
+        # Every run meets the same noise, so the runs' spread says nothing of how much of a difference is chance.
+        self.resolution = rms_error(covariance, finest.samples)
+        self.description += f" This pair cannot tell apart errors that differ by under {self.resolution:.2g} mm."
 
     def example(self) -> tuple[Methods, np.ndarray]:
         return self._forward, self._pose

@@ -22,7 +22,9 @@ def interpolate(
 
     Nearest neighbour has no slope of its own, so it reports the linear interpolant's.
     """
-    return _evaluate(_interpolate, indices, np.require(coefficients, np.float32, "CW"), basis, *_vectors(scale, shift))
+    return _evaluate(
+        _interpolate, indices, np.require(coefficients, np.float32, ["C", "W"]), basis, *_vectors(scale, shift)
+    )
 
 
 def tabulated_variance(
@@ -32,7 +34,7 @@ def tabulated_variance(
 
     Along each axis `table` has `steps` entries a voxel, from index -0.5 to at least `depth + 1`.
     """
-    return _evaluate(_tabulated, indices, np.require(table, np.float32, "CW"), *_vectors(shape, depth, steps))
+    return _evaluate(_tabulated, indices, np.require(table, np.float32, ["C", "W"]), *_vectors(shape, depth, steps))
 
 
 def distance_variance(indices: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -47,7 +49,7 @@ def _vectors(*vectors: np.ndarray) -> list[np.ndarray]:
 def _evaluate(loop: Callable[..., None], indices: np.ndarray, *arguments: object) -> np.ndarray:
     out = np.empty((len(indices), 4), np.float32)
     pieces = 1 if len(indices) < 10_000 else 0
-    run_in_threads(loop, len(indices), *arguments, np.require(indices, np.float64, "CW"), out, pieces=pieces)
+    run_in_threads(loop, len(indices), *arguments, np.require(indices, np.float64, ["C", "W"]), out, pieces=pieces)
     return out
 
 

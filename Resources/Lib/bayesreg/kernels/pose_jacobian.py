@@ -18,8 +18,10 @@ def pose_jacobian(
     `intensity` is the last five parameters.
     """
     residuals, jacobian = np.empty(len(arms)), np.empty((len(arms), PARAMETERS))
-    arms, fixed, to_index, intensity = (np.require(x, np.float64, "CW") for x in (arms, fixed, to_index, intensity))
-    inputs = arms, fixed, np.require(moving, np.float32, "CW"), to_index, intensity
+    arms, fixed, to_index, intensity = (
+        np.require(x, np.float64, ["C", "W"]) for x in (arms, fixed, to_index, intensity)
+    )
+    inputs = arms, fixed, np.require(moving, np.float32, ["C", "W"]), to_index, intensity
     run_in_threads(_rows, len(arms), *inputs, residuals, jacobian, pieces=1 if len(arms) < 10_000 else 0)
     return residuals, jacobian
 

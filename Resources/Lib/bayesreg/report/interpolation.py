@@ -78,7 +78,7 @@ def _guesswork(image: Volume, variance: Volume, caption: str) -> str:
     within = spread[spread < 0.99 * np.nanmax(spread, initial=0)]
     top = float(np.percentile(within, 95)) if within.size else float(np.nanmax(spread, initial=0))
     scale = colour_scale(0, 1.3 * top)
-    overlay = 0.4 * grey + 0.6 * heat_over(grey, spread, scale)
+    overlay = 0.2 * grey + 0.8 * heat_over(grey, spread, scale)
     return slice_picture([(caption, grey), ("Standard deviation", overlay)], scale, "the scan's intensity units")
 
 

@@ -1,0 +1,1 @@
+"""The parts of the GPResample module. Scripts import from `GPResample` instead."""
