@@ -19,7 +19,7 @@ PAPER = {"noise_variance": 0.1, "fixed_noise_variance": 0.1, "robust": False}
 
 @pytest.fixture(scope="module")
 def scans():
-    grids = make_grid("oblique", (7, 7, 9), scale=0.8), make_grid("anisotropic", (20, 20, 28))
+    grids = make_grid("oblique", (7, 7, 9), scale=0.8), make_grid("anisotropic", (24, 24, 32))
     return [standardised(phantom(grid, lambda points: 2 * points)[0]) for grid in grids]
 
 
