@@ -28,9 +28,3 @@ def check_voxels(shape: Sequence[int], source: object) -> None:
         raise InputError(
             f"{source} has {size} voxels, above the limit of {MAX_VOXELS:,}. Crop it or resample it to larger voxels."
         )
-
-
-def check_count(what: str, count: int, limit: int) -> None:
-    """Refuse more than `limit` of `what`, a plural such as `"samples"`."""
-    if count > limit:
-        raise InputError(f"{count:,} {what} are more than the limit of {limit:,}. Use fewer.")

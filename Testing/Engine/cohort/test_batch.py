@@ -9,7 +9,7 @@ import pytest
 
 import bayesreg
 from bayesreg.cohort.pairs import read_cases
-from bayesreg.io import read_transform
+from bayesreg.io import read_points, read_summary, read_transform
 from phantoms import make_grid, phantom
 from scan_files import save_nifti
 
@@ -123,12 +123,14 @@ def test_the_cases_that_need_a_look_come_first(cohort, tmp_path, command):
     noise = np.random.default_rng(0).random(GRID.shape)
     holed = phantom(GRID, seed=9)[0].data
     holed[0, 0, 0] = np.nan
-    for name, data in {"noise": noise, "other": phantom(GRID, contrast=1)[0].data, "holed": holed}.items():
+    operated = phantom(GRID, seed=8)[0].data
+    operated[6:10, 8:12, 6:10] = 0
+    for name, data in {"noise": noise, "operated": operated, "holed": holed}.items():
         (cohort / name).mkdir()
         save_nifti(cohort / name / "T1.nii.gz", data, GRID.affine)
-    pairs = write_pairs(cohort, "s1", "s2", "holed", "s3", "noise", "s4", "other", "<i>gone")
+    pairs = write_pairs(cohort, "s1", "s2", "holed", "s3", "noise", "s4", "operated", "<i>gone")
     command("batch", pairs, "-o", tmp_path / "out", *RIGID)
-    expected = [("i_gone", "failed"), ("noise", "warning"), ("other", "outlier"), ("holed", "note")]
+    expected = [("i_gone", "failed"), ("noise", "warning"), ("operated", "outlier"), ("holed", "note")]
     assert list(statuses(tmp_path / "out").items())[:4] == expected
     command("batch", pairs, "-o", tmp_path / "out", *RIGID[:-1])
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
@@ -146,6 +148,25 @@ def test_ranks_share_the_rows_under_torchrun(cohort, tmp_path):
     for line in ("[rank 0: 1/2] s1: done", "[rank 0: 2/2] s3: done", "[rank 1: 1/1] gone: failed"):
         assert line in run.stdout
     assert statuses(tmp_path / "out") == {"gone": "failed", "s1": "ok", "s3": "ok"}
+
+
+def test_the_default_method_takes_each_rows_labels_and_points(cohort, tmp_path, command):
+    save_nifti(cohort / "labels.nii.gz", phantom(GRID)[1].data, GRID.affine)
+    (cohort / "names.csv").write_text("label,name\n2,Inner\n")
+    (cohort / "points.csv").write_text("r,a,s\n5,0,0\n")
+    (cohort / "pairs.csv").write_text(
+        "id,fixed,moving,Moving labels,Fixed labels,Label names,Points\n"
+        "s5,atlas.nii.gz,s5/T1.nii.gz,s5/labels.nii.gz,labels.nii.gz,names.csv,points.csv\n"
+    )
+    options = ("--preset", "fast", "--candidates", 16, "--samples", 4, "--no-report")
+    assert command("batch", cohort / "pairs.csv", "-o", tmp_path / "out", *options)[0] == 0
+    row, result = ranked(tmp_path / "out")["s5"], tmp_path / "out" / "s5"
+    summary = read_summary(result / "summary.json")
+    assert summary["settings"]["samples"] == 4
+    assert float(row["dice"]) == pytest.approx(summary["dice"]["voted"])
+    assert all(row[column] for column in ("match", "overlap", "folding_pct", "spread_mm"))
+    assert "Inner" in (result / "structures.csv").read_text()
+    np.testing.assert_allclose(read_points(result / "points.csv").positions, [[0, 0, 0]], atol=1.5)
 
 
 def test_every_id_becomes_one_folder_of_its_own(tmp_path):

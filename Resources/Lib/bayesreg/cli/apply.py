@@ -33,8 +33,9 @@ def apply(
 ) -> None:
     """Apply a saved transform to an image, a label map or points.
 
-    transform.h5 brings images and labels from the moving scan onto the fixed one, but, as in ITK and ANTs, it takes
-    POINTS THE OTHER WAY: from the fixed scan to the moving one. inverse.h5 does the opposite of each.
+    transform.h5 brings images and labels from the moving scan onto the fixed
+    one but, as in ITK and ANTs, takes POINTS THE OTHER WAY: from the fixed
+    scan to the moving one. inverse.h5 does the opposite of each.
     """
     from bayesreg import io
     from bayesreg.io.files import suffix_of

@@ -39,8 +39,9 @@ def batch(
 ) -> None:
     """Register every pair in a table, and rank the cases that need a human look.
 
-    Optional columns: id, moving_labels, fixed_labels, label_names, fixed_mask, moving_mask, initial_transform and
-    points. Paths are relative to the table. Run it again to continue; under torchrun the ranks share the rows.
+    Optional columns: id, moving_labels, fixed_labels, label_names, fixed_mask,
+    moving_mask, initial_transform and points. Paths are relative to the table.
+    Run it again to continue. Under torchrun the ranks share the rows.
     """
     from bayesreg.cohort.methods import METHODS
     from bayesreg.cohort.pairs import read_cases

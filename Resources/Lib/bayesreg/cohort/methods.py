@@ -42,7 +42,13 @@ METHODS = {
         "register",
         "RegistrationSettings",
         ("moving_labels", "fixed_labels", "label_names", "fixed_mask", "moving_mask", "initial_transform", "points"),
-        (),
+        (
+            Measure("match", ("match_after",), False, 0.02),
+            Measure("overlap", ("overlap",), False, 0.03),
+            Measure("folding_pct", ("folding_pct",), True, 0.05),
+            Measure("spread_mm", ("mean_displacement_std_mm",), True, 0.1),
+            Measure("dice", ("dice", "voted"), False, 0.02),
+        ),
     ),
     "rigid": Method(
         "register_rigid",

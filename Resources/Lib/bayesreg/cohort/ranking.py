@@ -34,9 +34,9 @@ def _entry(case: Case, folder: BatchFolder, measures: Sequence[Measure]) -> Entr
     if note := folder.note(case.name):
         status, reasons = note["status"], [note["message"]]
     elif record := folder.finished(case.name):
-        status = "warning" if record["warnings"] else "note" if record["input_notes"] else "ok"
+        status = "warning" if record["warnings"] else "note" if record["notes"] else "ok"
         reasons, values = (
-            record["warnings"] + record["input_notes"],
+            record["warnings"] + record["notes"],
             {**record["measures"], "seconds": record["seconds"]},
         )
     return {

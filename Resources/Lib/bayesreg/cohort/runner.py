@@ -109,14 +109,15 @@ class Batch:
         self.folder.set_note(case.name, "unfinished", _UNFINISHED)
         started, arguments = time.perf_counter(), read_inputs(case.files)
         result = getattr(bayesreg, method.function)(**arguments, settings=self.settings, progress=progress)
-        notes = list(dict.fromkeys(note for value in arguments.values() for note in getattr(value, "warnings", ())))
+        read = [note for value in arguments.values() for note in getattr(value, "warnings", ())]
+        notes = list(dict.fromkeys([*read, *getattr(result, "notes", ())]))
         with io.result_folder(path, overwrite=True) as staging:
             result.save(staging, report=self.report)
             summary = io.read_summary(staging / "summary.json")
             record = {
                 "measures": {measure.column: measure.of(summary) for measure in method.measures},
                 "warnings": [warning for warning in result.warnings if warning not in notes],
-                "input_notes": notes,
+                "notes": notes,
                 "seconds": round(time.perf_counter() - started, 1),
             }
             io.write_summary({**recipe, **record}, staging / CASE_FILE)
