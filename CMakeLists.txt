@@ -18,6 +18,7 @@ include(${Slicer_USE_FILE})
 
 add_subdirectory(Resources/Lib)
 add_subdirectory(StructSIR)
+add_subdirectory(GroupwiseBayes)
 add_subdirectory(GPResample)
 
 include(${Slicer_EXTENSION_GENERATE_CONFIG})

@@ -1,0 +1,1 @@
+"""The parts of the GroupwiseBayes module. Scripts import from `GroupwiseBayes` instead."""

@@ -1,0 +1,87 @@
+"""Everything that the GroupwiseBayes panel does, for the Python console."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, ClassVar
+
+import slicer
+
+from bayesreg.errors import SettingsError
+from bayesreg.groupwise.modalities import guess_modality
+from bayesreg_slicer.jobs import Job
+from bayesreg_slicer.logic import ModuleLogic
+from bayesreg_slicer.scene import Node
+from GroupwiseBayesLib.result import GroupwiseBayesResult
+from GroupwiseBayesLib.run import Run
+
+
+class GroupwiseBayesLogic(ModuleLogic):
+    """Co-registers volume nodes, with or without the panel.
+
+    >>> result = GroupwiseBayesLogic().register([t1, t2, flair])
+    >>> result.show("after", 2)
+
+    Failures raise `bayesreg.BayesRegError`, and leave the scene as it was.
+    """
+
+    DEFAULTS: ClassVar[Mapping[str, Any]] = {
+        "volumes": (),
+        "modalities": {},  # the user's corrections, by volume name: IDs change when a scene is imported
+        "checkpoint": "auto",
+        "refine": True,
+        "method": "auto",
+        "start": "affine",
+        "smoothness": 1.0,
+        "device": "auto",
+        "result": None,
+    }
+
+    def results(self) -> list[GroupwiseBayesResult]:
+        """The results in the scene, oldest first, those of a loaded scene included."""
+        return [GroupwiseBayesResult(node) for node in self.result_nodes()]
+
+    def scans_in_scene(self) -> list[Node]:
+        """The scalar volumes that this module did not make."""
+        made = {node.GetID() for result in self.results() for node in result.volumes()}
+        volumes = slicer.util.getNodesByClass("vtkMRMLScalarVolumeNode")
+        plain = [node for node in volumes if node.GetClassName() == "vtkMRMLScalarVolumeNode"]
+        return [node for node in plain if node.GetID() not in made and not node.GetHideFromEditors()]
+
+    def modality_of(self, volume: Node) -> str:
+        """The modality that the panel shows: the user's choice, else a guess from the name, else ""."""
+        return str(self.settings["modalities"].get(volume.GetName()) or guess_modality(volume.GetName()))
+
+    def register(self, volumes: Sequence[Node], **options: Any) -> GroupwiseBayesResult:
+        """Co-register and wait; `start_register` lists the options."""
+        return self.start_register(volumes, **options).wait()
+
+    def start_register(
+        self,
+        volumes: Sequence[Node],
+        *,
+        modalities: Sequence[str] | None = None,
+        labels: Sequence[Node] | None = None,
+        report: bool = True,
+        **settings: Any,
+    ) -> Job[GroupwiseBayesResult]:
+        """Start co-registering two or more volumes, as the slice views show them now. No input is changed.
+
+        `labels` are one segmentation or label map for each volume, to fuse and score. `settings` are those of
+        `bayesreg.GroupSettings`: checkpoint, refine, method, start, smoothness, spacing_mm and device.
+        """
+        if Path(checkpoint := settings.get("checkpoint", "")).suffix:
+            settings["checkpoint"] = os.path.abspath(os.path.expanduser(checkpoint))  # the worker runs elsewhere
+        try:
+            json.dumps(settings)
+        except TypeError as error:
+            raise SettingsError(f"Settings are plain numbers, text or True and False. {error}.") from error
+        run = Run(volumes, modalities, labels or ())
+
+        def prepare(folder: Path) -> dict[str, Any]:
+            return {**run.write_inputs(folder), "settings": settings, "report": report}
+
+        return self._start("bayesreg.groupwise.tasks:register", prepare, run.read_result)

@@ -1,0 +1,166 @@
+"""The GroupwiseBayes panel."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import qt
+
+from bayesreg.groupwise.modalities import COMMON_MODALITIES
+from bayesreg_slicer import controls, display
+from bayesreg_slicer.panel import ModulePanel
+from bayesreg_slicer.scene import Node
+from GroupwiseBayesLib.logic import GroupwiseBayesLogic
+from GroupwiseBayesLib.result import GroupwiseBayesResult
+
+_OPTIONS = ("checkpoint", "refine", "method", "start", "smoothness", "device")
+_METHODS = {"Automatic": "auto", "X-CoReg": "xcoreg", "Local correlation": "local", "APE": "ape", "CTE": "cte"}
+_STARTS = {"Affine": "affine", "Rigid": "rigid", "As they lie": "none"}
+_MODALITY_TIP = "<p>The contrast of this scan. Choose one or type your own; left empty, it is judged from the image.</p>"
+# How to read each view.
+_VIEWS = {
+    "before": "{name}, before registration.",
+    "after": "{name}, registered. As you flip through the group, the anatomy should hold still.",
+    "template": "The average of the {modality} scans. Blur shows where they disagree.",
+    "anatomy": "The most probable class at each place, over {name}. Classes are found without labels.",
+    "map": "Bright: class {number} is probable here. Shown over {name}.",
+    "uncertainty": "Bright: the images say little about how {name} deforms here. A wrong match does not show.",
+}
+
+
+class GroupwiseBayesWidget(ModulePanel):
+    logic: GroupwiseBayesLogic
+
+    def create_logic(self) -> GroupwiseBayesLogic:
+        return GroupwiseBayesLogic()
+
+    def connect_controls(self) -> None:
+        ui = self.ui
+        self._view, self._listed_scans, self._listed_result = "after", list[Any](), None
+        self.modality_boxes: list[Any] = []
+        self.bind("checkpoint", ui.modelBox, controls.model_choices("group"))
+        self.bind("refine", ui.refineBox)
+        self.bind("method", ui.methodBox, _METHODS)
+        self.bind("start", ui.startBox, _STARTS)
+        self.bind("smoothness", ui.smoothnessBox)
+        self.bind("device", ui.deviceBox, controls.DEVICES)
+        self.bind_result("result", ui.resultSelector)
+
+        self.on_change(ui.addSelector, "currentNodeChanged(vtkMRMLNode*)", lambda node: self._add([node]))
+        self.on_click(ui.addAllButton, lambda: self._add(self.logic.scans_in_scene()))
+        self.on_click(ui.removeButton, self._remove_selected)
+        self.on_click(ui.clearButton, lambda: self._store("volumes", []))
+        self.on_click(ui.modelFileButton, partial(self.choose_model_file, "checkpoint"))
+        self.on_click(ui.applyButton, self._apply)
+        for view in _VIEWS:
+            self.on_click(getattr(ui, f"{view}Button"), partial(self._show, view))
+        self.on_change(ui.scanSlider, "valueChanged(int)", lambda _: self._show(self._view))
+        self.on_change(ui.classBox, "valueChanged(int)", lambda _: self._show("map"))
+        self.on_change(ui.fitsTable, "cellClicked(int,int)", self._show_scan)
+        self.on_click(ui.reportButton, lambda: self.export_report(self._result))
+
+    def missing_input(self) -> str:
+        settings = self.logic.settings
+        if len(settings["volumes"]) < 2:
+            return "Add at least two scans."
+        if settings["checkpoint"] == "none" and not settings["refine"]:
+            return "With no model and no refinement nothing would register. Turn one of them on under Advanced."
+        return ""
+
+    def update_controls(self) -> None:
+        ui, settings = self.ui, self.logic.settings
+        ui.addSelector.setCurrentNode(None)
+        self._list_scans(settings["volumes"])
+        for button in (ui.removeButton, ui.clearButton):
+            self.disable_because(button, "" if settings["volumes"] else "The list is empty.")
+        ui.resultsSection.visible = bool(self.logic.result_nodes())
+        ui.resultControls.visible = settings["result"] is not None
+        controls.show_warnings(ui.warningsLabel, [] if settings["result"] is None else self._result.warnings)
+        if settings["result"] is None:
+            return
+        result = self._result
+        if self._listed_result is not result.node:
+            self._listed_result = result.node
+            self._list_result(result)
+        for view in _VIEWS:
+            reason = result.why_unavailable(view, ui.scanSlider.value, ui.classBox.value)
+            self.disable_because(getattr(ui, f"{view}Button"), reason)
+        self.disable_because(ui.reportButton, "" if result.get("report") else "This result has no report.")
+
+    @property
+    def _result(self) -> GroupwiseBayesResult:
+        return GroupwiseBayesResult(self.logic.settings["result"])
+
+    def _list_scans(self, scans: list[Node]) -> None:
+        """The boxes are made anew only when the list changes, since the user may be typing in one."""
+        table, listed = self.ui.scansTable, [(scan, scan.GetName()) for scan in scans]
+        if listed != self._listed_scans or not scans:
+            self._listed_scans = listed
+            controls.fill_table(table, ["Scan", "Modality"], [[name] for _, name in listed])
+            self.modality_boxes = [self._modality_box(scan) for scan in scans]
+            for row, box in enumerate(self.modality_boxes):
+                table.setCellWidget(row, 1, box)
+            table.resizeRowsToContents()
+        chosen = self.logic.settings["modalities"]
+        for scan, box in zip(scans, self.modality_boxes, strict=True):
+            if box.currentText != (text := chosen.get(scan.GetName(), self.logic.modality_of(scan))):
+                box.setEditText(text)
+
+    def _modality_box(self, scan: Node) -> Any:
+        def choose(text: str) -> None:
+            self._store("modalities", {**self.logic.settings["modalities"], scan.GetName(): text})
+
+        box = qt.QComboBox()
+        box.setEditable(True)
+        box.addItems(["", *COMMON_MODALITIES])
+        box.toolTip = _MODALITY_TIP
+        self.on_change(box, "editTextChanged(QString)", choose)
+        return box
+
+    def _list_result(self, result: GroupwiseBayesResult) -> None:
+        ui, scans = self.ui, result.scans
+        ui.scanSlider.setRange(0, len(scans) - 1)
+        ui.classBox.setRange(1, result.classes)
+        rows = [
+            [scan["name"], scan["modality"], f"{scan['fit']:.2f}{' (poor)' * scan['fits_badly']}", f"{scan['deformation_mm']:.1f}"]
+            for scan in scans
+        ]
+        controls.fill_table(ui.fitsTable, ["Scan", "Modality", "Fit", "Deformation (mm)"], rows)
+        ui.viewLabel.text = ""
+
+    def _add(self, scans: list[Node]) -> None:
+        listed = self.logic.settings["volumes"]
+        self._store("volumes", [*listed, *(scan for scan in scans if scan is not None and scan not in listed)])
+
+    def _remove_selected(self) -> None:
+        row, listed = self.ui.scansTable.currentRow(), self.logic.settings["volumes"]
+        if 0 <= row < len(listed):
+            self._store("volumes", listed[:row] + listed[row + 1 :])
+        else:
+            self.say("Click the name of the scan to remove first.")
+
+    def _apply(self) -> None:
+        settings = self.logic.settings
+        modalities = [self.logic.modality_of(scan) for scan in settings["volumes"]]
+        options = {key: settings[key] for key in _OPTIONS}
+        self.watch(self.logic.start_register(settings["volumes"], modalities=modalities, **options), self._open)
+
+    def _open(self, result: GroupwiseBayesResult) -> None:
+        self.logic.settings["result"] = result.node
+        self._show("after")
+        display.fit_slices()
+
+    def _show_scan(self, row: int) -> None:
+        self.ui.scanSlider.value = row
+        self._show(self._view)
+
+    def _show(self, view: str) -> None:
+        result, scan, number = self._result, self.ui.scanSlider.value, self.ui.classBox.value
+        self._view = view
+        reason = result.why_unavailable(view, scan, number)
+        if not reason:
+            result.show(view, scan, number)
+        self.ui.viewLabel.text = reason or _VIEWS[view].format(number=number, **result.scans[scan])
+        self.ui.fitsTable.selectRow(scan)
+        self.refresh()
