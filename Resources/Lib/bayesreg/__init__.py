@@ -22,7 +22,7 @@ _EXPORTS = {
         "write_transform",
     ),
     "sir": ("register", "RegistrationSettings", "Registration", "Posterior", "load_posterior"),
-    "groupwise": ("register_group", "GroupSettings"),
+    "groupwise": ("register_group", "GroupSettings", "GroupRegistration"),
     "gp": (
         "register_rigid",
         "RigidSettings",

@@ -17,7 +17,7 @@ from bayesreg.kernels.warp import Warp, without_displacement
 from bayesreg.progress import Tick, no_tick
 from bayesreg.spatial import AffineTransform, Grid, Volume
 
-_LEVELS = ((12_000, 40), (80_000, 40), (500_000, 15))  # Voxels, and the most steps.
+_LEVELS = ((12_000, 100), (80_000, 60), (500_000, 15))  # Voxels, and the most steps.
 _FINALISTS = 4
 _TURN_MARGIN = 1.05  # Headers are usually right: a turned head must fit this much better.
 _MAX_STRETCH = 2.0

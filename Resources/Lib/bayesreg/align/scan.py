@@ -18,6 +18,8 @@ from bayesreg.spatial.orientation import to_ras
 FOREGROUND_LEVEL = 0.05
 _BRIGHTEST = 1.25  # A few very bright voxels must not outweigh the rest.
 _SAMPLED_VOXELS = 300_000
+_BELOW_AIR = -1100  # Hounsfield units.
+_FEWEST_VOXELS = 8
 
 
 def intensity_window(volume: Volume) -> tuple[float, float]:
@@ -25,11 +27,19 @@ def intensity_window(volume: Volume) -> tuple[float, float]:
     step = max(1, round((volume.grid.size / _SAMPLED_VOXELS) ** (1 / 3)))
     for values in (volume.data[::step, ::step, ::step], volume.data):
         values = values[np.isfinite(values)].astype(np.float32)
+        if _has_ct_padding(values):
+            values = values[values > _BELOW_AIR]
         if values.size and values.min() < values.max():
             low = float(np.percentile(values, 0.5))
             low = low if low < values.max() else float(values.min())
             return low, float(np.percentile(values[values > low], 99.5))
     raise InputError(f"{volume.name}: every voxel has the same value, so there is nothing to register. Check the file.")
+
+
+def _has_ct_padding(values: np.ndarray) -> bool:
+    """CT scanners fill the corners outside their round field of view with one value far below air."""
+    below = values[values <= _BELOW_AIR]
+    return bool(below.size and np.mean(below == below.min()) > 0.5 and np.mean(np.abs(values + 1000) < 50) > 0.01)
 
 
 def axis_positions(source: Grid, target: Grid) -> list[np.ndarray]:
@@ -61,6 +71,11 @@ class Scan:
 
     @classmethod
     def of(cls, volume: Volume, mask: Volume | None = None, device: torch.device | None = None) -> Scan:
+        if sorted(volume.grid.shape)[1] < _FEWEST_VOXELS:
+            raise InputError(
+                f"{volume.name} has only {' x '.join(map(str, volume.grid.shape))} voxels, too small to register. "
+                f"At least two axes need {_FEWEST_VOXELS} voxels."
+            )
         low, high = intensity_window(volume)
         volume = to_ras(volume)
         image = torch.from_numpy(np.subtract(volume.data, low, dtype=np.float32)).div_(high - low)
@@ -84,6 +99,12 @@ class Scan:
     def no_finer_than(self, spacing: float) -> Scan:
         own = self.grid.spacing
         return self.on(self.grid.with_spacing(np.where(spacing > 1.2 * own, spacing, own)))
+
+    def at_most(self, voxels: int) -> Scan:
+        """Itself, or shrunk to about that many voxels."""
+        if self.grid.size <= voxels:
+            return self
+        return self.no_finer_than((self.grid.voxel_volume * self.grid.size / voxels) ** (1 / 3) * 1.21)
 
     def volume(self) -> Volume:
         return Volume(self.image.cpu().numpy(), self.grid)

@@ -2,6 +2,7 @@
 
 import io
 import os
+import signal
 import sys
 from importlib import import_module
 from typing import Annotated
@@ -42,8 +43,6 @@ def _options(
 def build_app() -> typer.Typer:
     app = typer.Typer(callback=_options, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     for name in COMMANDS:
-        if not os.path.exists(os.path.join(os.path.dirname(__file__), f"{name}.py")):
-            continue
         command = getattr(import_module(f"bayesreg.cli.{name}"), name)
         if isinstance(command, typer.Typer):
             app.add_typer(command, name=name)
@@ -59,6 +58,8 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # A log's encoding may lack the letters of a path.
             stream.reconfigure(errors="backslashreplace")
+    # SLURM and torchrun stop a job with SIGTERM; as an exception it lets a half-written result be removed.
+    previous = signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     try:
         build_app()(arguments, prog_name="bayesreg")
     except BayesRegError as error:
@@ -67,3 +68,5 @@ def main(arguments: list[str] | None = None) -> None:
     except MemoryError:
         typer.echo("Error: out of memory. Close other programs, or crop the images.", err=True)
         sys.exit(2)
+    finally:
+        signal.signal(signal.SIGTERM, previous)

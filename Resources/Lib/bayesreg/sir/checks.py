@@ -10,12 +10,14 @@ from torch import Tensor
 
 from bayesreg.align.pair import Pair
 from bayesreg.kernels.ncc import LocalNCC, box_mean
-from bayesreg.kernels.warp import Warp
 from bayesreg.spatial import Volume
 from bayesreg.spatial.resampling import values_at
 
 _LEAST_OVERLAP = 0.5
-_LEAST_MATCH = {"ncc": 0.5, "mi": 0.2}
+_MATCH_VOXELS = 70_000
+_LEAST_MATCH = 0.22
+# A deformation can force some match on any two scans, so after a poor start only a high one counts.
+_POOR_START, _LEAST_MATCH_AFTER_POOR_START = 0.18, 0.7
 _LEAST_EFFECTIVE = 5.0
 _MOST_FOLDING_PCT = 0.5
 _MOST_STRETCH = 1.6
@@ -38,24 +40,22 @@ class Quality:
     mean_displacement_std_mm: float
 
 
-def measure_match(pair: Pair, mean: Tensor) -> tuple[float, float, float]:
-    """The overlap, and the match after the affine start and at the end."""
-    step = 2 if min(pair.grid.shape) >= 48 else 1
+def measure_match(pair: Pair, field: Tensor) -> float:
+    """Seen on about `_MATCH_VOXELS` voxels whatever the scans' size, inside the outline, which any two bodies share."""
+    step = max(1, round((pair.grid.size / _MATCH_VOXELS) ** (1 / 3)))
     fixed = pair.scans(step)[0]
-    body = fixed.foreground
-    seen = _inside_scan(pair, step)(mean) * body
+    core = box_mean(fixed.foreground.float(), 2) > 0.99
     # Flat regions match nothing, however well they are aligned.
     textured = box_mean(fixed.image**2, 2) - box_mean(fixed.image, 2) ** 2 > 1e-4
-    ncc, warp = LocalNCC(fixed.image, seen * textured), pair.warp(step)
-    before, after = (ncc.value(warp(field)) / max(ncc.region.total, 1) for field in (torch.zeros_like(mean), mean))
-    return float(seen.sum() / body.sum().clamp(min=1)), before, after
+    ncc = LocalNCC(fixed.image, (core if core.sum() > 100 else fixed.foreground) * textured * pair.overlap(field, step))
+    return ncc.value(pair.warp(step)(field)) / max(ncc.region.total, 1)
 
 
-def _inside_scan(pair: Pair, step: int) -> Warp:
-    fixed, moving = pair.scans(step)
+def measure_overlap(pair: Pair, field: Tensor) -> float:
+    fixed, moving = pair.scans(2)
     inside = torch.nn.functional.pad(torch.ones_like(moving.image), [1] * 6)
     warp = pair.reader(inside, moving.grid.subgrid((-1, -1, -1), inside.shape), fixed.grid)
-    return replace(warp, nearest=True)
+    return float((replace(warp, nearest=True)(field) * fixed.foreground).sum() / fixed.foreground.sum().clamp(min=1))
 
 
 def folding_pct(jacobian: Volume, pair: Pair) -> float:
@@ -67,18 +67,18 @@ def folding_pct(jacobian: Volume, pair: Pair) -> float:
     return float(100 * np.mean(values * mirror <= 0)) if len(points) else 0.0
 
 
-def failure_warnings(quality: Quality, similarity: str, candidates: int) -> list[str]:
+def failure_warnings(quality: Quality, candidates: int) -> list[str]:
     found = []
     if quality.overlap < _LEAST_OVERLAP:
         found.append(
-            f"Little overlap: the moving scan covers only {quality.overlap:.0%} of the fixed one. The result means "
-            "nothing outside that part, and may have failed. Check that both show the same anatomy."
+            f"Little overlap: the moving scan covers only {quality.overlap:.0%} of the fixed one. The result "
+            "means nothing outside that part, and may have failed. Check that both show the same anatomy."
         )
-    if quality.match_after < _LEAST_MATCH[similarity]:
+    if quality.match_after < (_LEAST_MATCH if quality.match_before >= _POOR_START else _LEAST_MATCH_AFTER_POOR_START):
         found.append(
-            f"Poor match: the scans still look unlike each other (match {quality.match_after:.2f}; at least "
-            f"{_LEAST_MATCH[similarity]} is usual). The registration probably failed. "
-            "Try masks or an initial transform."
+            f"Poor match: the scans look unlike each other (match {quality.match_before:.2f} after the affine start, "
+            f"{quality.match_after:.2f} at the end). The registration probably failed. Try masks or an initial "
+            "transform."
         )
     if quality.stretch > _MOST_STRETCH:
         found.append(

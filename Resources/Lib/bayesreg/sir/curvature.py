@@ -29,6 +29,8 @@ RANK = 25
 _NOISE_GAIN = 6.0  # Neighbouring residuals are far from independent.
 _WIDEST_VOXELS, _NARROWEST_VOXELS = 2.5, 0.3
 _ISOTROPIC_SHARE = 0.5
+_DETAIL_NODES, _DETAIL_SHARE = 2.0, 0.9
+_LEVEL_NODES, _GLOBAL_SHARE, _MAX_LEVEL = 3.0, 0.5, 1.5
 _COLUMN_WIDTH = 1.7  # Of the columns' Gaussian smoothing, in their own nodes.
 _ROUGH_SHARE = 0.3  # Of the standard deviation, carried by L when there is also an R.
 _CORRELATION = 0.8  # Between neighbouring nodes under L.
@@ -66,12 +68,26 @@ def _local_covariance(pair: Pair, mean: Tensor, coarse: Grid) -> Tensor:
     eye = torch.eye(3, device=mean.device)
     level = structure.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
     precision = torch.lerp(structure, level * eye, _ISOTROPIC_SHARE) / noise + eye / _WIDEST_VOXELS**2
-    covariance = (
-        torch.linalg.inv(precision) * _headroom(pair, mean, coarse)[..., None, None] + _NARROWEST_VOXELS**2 * eye
-    )
+    covariance = torch.linalg.inv(precision) * _headroom(pair, mean, coarse)[..., None, None]
+    covariance = covariance * _level(pair, mean, coarse, covariance)[..., None, None] + _NARROWEST_VOXELS**2 * eye
     # Nothing moves out of a single slice's plane.
     free = mean.new_tensor([1.0 if size > 1 else 0.01 for size in pair.grid.shape])
     return covariance * torch.outer(free, free)
+
+
+def _level(pair: Pair, mean: Tensor, coarse: Grid, covariance: Tensor) -> Tensor:
+    """The factor that brings the variance down to that of the mean's own fine detail.
+
+    The residual also holds noise and differences of contrast, which no displacement would remove. What a fit leaves
+    unresolved is about as large as the finest detail that it did resolve.
+    """
+    inside = pair.fixed.on(coarse).foreground
+    if not inside.any():
+        return torch.ones_like(mean[0, ::2, ::2, ::2])
+    detail = (mean - smooth(mean, _DETAIL_NODES)).square_().sum(0)[::2, ::2, ::2]
+    nearby = smooth(detail * inside, _LEVEL_NODES) / smooth(inside.float(), _LEVEL_NODES).clamp(min=0.05)
+    wanted = _DETAIL_SHARE**2 * nearby.lerp(detail[inside].mean(), _GLOBAL_SHARE)
+    return (wanted / covariance.diagonal(dim1=-2, dim2=-1).sum(-1)[inside].mean()).clamp(max=_MAX_LEVEL)
 
 
 def _slope(image: Tensor, axis: int) -> Tensor:

@@ -18,6 +18,7 @@ from bayesreg.align.working_grid import MAX_WORKING_VOXELS, working_grid
 from bayesreg.errors import SettingsError
 from bayesreg.progress import Tick, part_of
 from bayesreg.sir.candidates import Candidates
+from bayesreg.sir.checks import measure_match
 from bayesreg.sir.curvature import fit_candidates
 from bayesreg.sir.proposal import Proposal
 from bayesreg.sir.settings import RegistrationSettings
@@ -27,20 +28,21 @@ if TYPE_CHECKING:
     from bayesreg.sir.network import Model
 
 _WORKING_VOXELS = {"standard": MAX_WORKING_VOXELS, "fast": 1_000_000}
-_FROM_SCRATCH = (Stage(4, 4, 60), Stage(2, 4, 40), Stage(1, 2, 24))
-_AFTER_NETWORK = (Stage(2, 2, 6), Stage(1, 2, 20))
+_FINEST = Stage(1, 2, 24, rate=0.6, momentum=0.85)
+_FROM_SCRATCH = (Stage(4, 8, 60), Stage(2, 4, 60), _FINEST)
+_AFTER_NETWORK = (replace(_FINEST, iterations=20),)
 _SMALLEST_LEVEL = 2_000  # Voxels; a coarser level of a small image holds no anatomy.
-_MI_SMOOTHING = 2.0  # Mutual information's gradient is noisier than that of local correlation.
+# Mutual information's gradient is noisier than that of local correlation.
+_SMOOTHNESS_BY_MATCH = {"ncc": ((0.7, 0.85), (1.0, 3.0)), "mi": ((0.4, 0.6), (2.5, 4.0))}
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """`checkpoint` is the model that was really used, or `none`."""
+    """`settings` holds what was really used in place of every automatic choice."""
 
     pair: Pair
     candidates: Candidates
-    similarity: str
-    checkpoint: str
+    settings: RegistrationSettings
     notes: tuple[str, ...]
 
 
@@ -69,15 +71,25 @@ def fit(
         else:
             pair, proposal = predicted
             if not settings.refine:
-                return Fit(pair, Candidates(proposal, settings.seed), _similarity(pair, settings), checkpoint, ())
+                return Fit(pair, Candidates(proposal, settings.seed), _resolved(settings, pair, checkpoint), ())
             start = proposal.mean
     if start is None:
         pair = Pair(fixed.on(working_grid(fixed, max_voxels=_WORKING_VOXELS[settings.preset])), moving, affine)
-    similarity = _similarity(pair, settings)
-    stages = _stages(_FROM_SCRATCH if start is None else _AFTER_NETWORK, pair, similarity)
-    mean = optimise_deformation(pair, similarity, stages, start, part_of(tick, 0, 0.85))
-    candidates = fit_candidates(pair, mean, settings.covariance, settings.seed)
-    return Fit(pair, candidates, similarity, "none" if start is None else checkpoint, tuple(notes))
+    settings = _resolved(settings, pair, "none" if start is None else checkpoint)
+    stages = _stages(_FROM_SCRATCH if start is None else _AFTER_NETWORK, pair, settings.smoothness or 1)
+    mean = optimise_deformation(pair, settings.similarity, stages, start, part_of(tick, 0, 0.85))
+    return Fit(pair, fit_candidates(pair, mean, settings.covariance, settings.seed), settings, tuple(notes))
+
+
+def _resolved(settings: RegistrationSettings, pair: Pair, checkpoint: str) -> RegistrationSettings:
+    similarity, smoothness = _similarity(pair, settings), settings.smoothness
+    if smoothness is None:
+        # Where an affine map already explains nearly everything, a supple field would only fit the noise.
+        match = measure_match(pair, pair.zero_field())
+        smoothness = round(float(np.interp(match, *_SMOOTHNESS_BY_MATCH[similarity])), 2)
+    candidates, samples = settings.counts
+    used = replace(settings, candidates=candidates, samples=samples, checkpoint=checkpoint)
+    return replace(used, similarity=similarity, smoothness=smoothness)
 
 
 def _predict(fixed: Scan, moving: Scan, affine: AffineTransform, model: Model) -> tuple[Pair, Proposal] | str:
@@ -100,8 +112,11 @@ def _similarity(pair: Pair, settings: RegistrationSettings) -> str:
     return "ncc" if like_contrasts(fixed.image, pair.warp(step)(still), inside) else "mi"
 
 
-def _stages(stages: tuple[Stage, ...], pair: Pair, similarity: str) -> list[Stage]:
+def _stages(stages: tuple[Stage, ...], pair: Pair, smoothness: float) -> list[Stage]:
     dimensions = int(np.sum(np.array(pair.grid.shape) > 1))
     smallest = _SMALLEST_LEVEL ** (dimensions / 3)
     kept = [stage for stage in stages if stage.step == 1 or pair.grid.size / stage.step**dimensions >= smallest]
-    return kept if similarity == "ncc" else [replace(stage, update_sigma=_MI_SMOOTHING) for stage in kept]
+    return [
+        replace(stage, update_sigma=stage.update_sigma * smoothness, field_sigma=stage.field_sigma * smoothness**0.5)
+        for stage in kept
+    ]

@@ -8,19 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bayesreg.align.contrast import in_fixed_contrast, match_gain
+from bayesreg.align.contrast import match_gain
 from bayesreg.align.pair import Pair
 from bayesreg.align.scan import Scan
 from bayesreg.align.working_grid import even_spacing
 from bayesreg.errors import InputError
+from bayesreg.kernels.information import MutualInformation
+from bayesreg.kernels.ncc import box_mean
 from bayesreg.kernels.region import Region
 from bayesreg.kernels.vote import Ballot
 from bayesreg.spatial import Grid, LabelMap, resample
 from bayesreg.spatial.orientation import to_ras
 
-_MAX_VOTING_VOXELS = 24_000_000
 _REACH_VOXELS = 5  # Working voxels around the mean's labels within which samples vote.
 _NOISE_MEDIANS = 4.0  # The local weights' noise, in medians of the mean's squared difference.
+_SURPRISE_NOISE = 0.1
 _TABLE_LIMIT = 2**16
 
 
@@ -69,7 +71,7 @@ class Votes:
 
 
 class LabelVote:
-    """Collects the samples' votes on the fixed image's own voxels, unless there are too many of those."""
+    """Collects the samples' votes on the voxels of `fixed`."""
 
     def __init__(
         self,
@@ -82,8 +84,6 @@ class LabelVote:
         like_contrasts: bool,
         local: bool,
     ) -> None:
-        if fixed.grid.size > _MAX_VOTING_VOXELS:
-            fixed = fixed.no_finer_than(1.25 * even_spacing(fixed.grid, _MAX_VOTING_VOXELS))
         self.grid, self.values = fixed.grid, label_values(moving_labels, fixed_labels)
         moving_labels = to_ras(moving_labels)
         places = torch.from_numpy(np.pad(numbered(moving_labels.data, self.values), 1)).to(mean)
@@ -94,20 +94,20 @@ class LabelVote:
         self.truth = None if fixed_labels is None else numbered(resample(fixed_labels, self.grid).data, self.values)
 
         labelled = self._carried > 0
-        reach = round(_REACH_VOXELS * even_spacing(pair.grid) / even_spacing(self.grid))
-        self._spans = Region(labelled, max(reach, 1)).outer
+        reach = max(1, round(_REACH_VOXELS * even_spacing(pair.grid) / even_spacing(self.grid)))
+        self._spans = Region(labelled, reach).outer
         moving = pair.moving.no_finer_than(even_spacing(self.grid))
         self._image = pair.reader(moving.readable, moving.grid, self.grid)
         self._warped, expected, noise = self._image(mean), fixed.image, 0.0
-        self._local = local and bool(labelled.any())
-        if self._local:
-            if not like_contrasts:
-                alike = in_fixed_contrast(moving.readable, fixed.image, self._warped, fixed.foreground)
-                self._image = replace(self._image, moving=alike)
-                self._warped = self._image(mean)
+        self._local, self._intensities = local and bool(labelled.any()), None
+        if self._local and like_contrasts:
             expected = match_gain(fixed.image, self._warped)
             errors = (self._warped[labelled] - expected[labelled])[::7].square()
             noise = max(_NOISE_MEDIANS * float(errors.median()), 1e-5)
+        elif self._local:
+            self._intensities = MutualInformation(fixed.image, (box_mean(labelled.float(), reach) > 0).float())
+            self._intensities.hold(self._warped)
+            expected, noise = torch.zeros_like(expected), _SURPRISE_NOISE
         truth = None if self.truth is None else torch.from_numpy(self.truth).to(mean.device)
         self._ballot = Ballot(self._spans, len(self.values), expected, noise, truth)
         self._counts: dict[int, np.ndarray] = {}
@@ -117,7 +117,11 @@ class LabelVote:
         self._carried = self._labels(field, self._spans, self._carried)
         if self._local:
             self._warped = self._image(field, self._spans, self._warped)
-        self._counts.update(dict.fromkeys(samples, self._ballot.add(self._carried, self._warped, len(samples))))
+        evidence = self._warped
+        if self._intensities is not None:
+            # The ballot weighs by about the inverse fourth power of this, which is the likelihood ratio p(f|m) / p(f).
+            evidence = self._intensities.pointwise(evidence).mul_(-0.25).exp_()
+        self._counts.update(dict.fromkeys(samples, self._ballot.add(self._carried, evidence, len(samples))))
 
     def labels_of(self, field: Tensor) -> np.ndarray:
         return self._labels(field).cpu().numpy().astype(np.int16)

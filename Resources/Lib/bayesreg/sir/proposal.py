@@ -8,12 +8,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from bayesreg.kernels import stencil
+from bayesreg.kernels.linear import row_dots
+from bayesreg.kernels.runtime import as_array, map_in_threads, use_compiled
 from bayesreg.kernels.separable import Banded, filter_axes
 from bayesreg.kernels.spline import halved, linear_upsampling
 
@@ -48,7 +51,7 @@ class SparseCholesky:
 
     def log_determinant(self) -> Tensor:
         """Of `L L^T`."""
-        return -2 * self.scale.log().sum(dtype=torch.float64)
+        return -2 * self.scale.log().sum((-2, -1), dtype=torch.float64).sum()
 
     def whiten(self, values: Tensor) -> Tensor:
         """`L^T values`."""
@@ -115,7 +118,11 @@ class Proposal:
         if self.low_rank is None:
             return whitened.new_zeros(len(whitened), 0)
         coarse = filter_axes(self.factor.multiply(whitened), [axis.adjoint for axis in self.low_rank_taps])
-        return coarse.flatten(1) @ self.low_rank.flatten(1).T
+        rows, coarse = self.low_rank.flatten(1), coarse.flatten(1)
+        if not use_compiled(rows, coarse):
+            return coarse @ rows.T
+        # BLAS rounds differently on each number of threads.
+        return torch.from_numpy(np.stack(map_in_threads(partial(row_dots, as_array(rows)), as_array(coarse)))).float()
 
     def capacitance(self) -> Tensor:
         """`S = I + M^T M`, in double precision."""

@@ -15,7 +15,7 @@ from bayesreg.errors import InputError
 from bayesreg.io.images import background_of
 from bayesreg.progress import Progress, ProgressCallback, Tick
 from bayesreg.sir.candidates import Candidates
-from bayesreg.sir.checks import Quality, failure_warnings, folding_pct, measure_match
+from bayesreg.sir.checks import Quality, failure_warnings, folding_pct, measure_match, measure_overlap
 from bayesreg.sir.fitting import Fit, chosen_model, fit
 from bayesreg.sir.label_results import propagate
 from bayesreg.sir.labels import LabelVote
@@ -24,7 +24,7 @@ from bayesreg.sir.result import Registration
 from bayesreg.sir.settings import RegistrationSettings
 from bayesreg.sir.solvers import CholespyFactor
 from bayesreg.sir.spread import Spread
-from bayesreg.sir.starting import find_start
+from bayesreg.sir.starting import MAX_DETAIL_VOXELS, find_start
 from bayesreg.sir.storage import as_stored
 from bayesreg.sir.target import Target
 from bayesreg.sir.weights import effective_sample_size, resample_indices, tempered_weights
@@ -64,7 +64,7 @@ def register(
     model = chosen_model(settings, device)
 
     with stages.stage("Finding the affine start", 0.08) as tick:
-        scan = Scan.of(fixed, fixed_mask, device)
+        scan = Scan.of(fixed, fixed_mask, device).at_most(MAX_DETAIL_VOXELS)
         start = find_start(
             scan, moving, moving_mask, moving_labels, initial_transform, search=settings.affine, tick=tick
         )
@@ -80,7 +80,7 @@ def register(
     with stages.stage("Combining the samples", 0.9) as tick:
         spread, draw, vote, labels = Spread(pair, mean), candidates.drawer(), None, None
         if start.labels is not None:
-            options = {"like_contrasts": fitted.similarity == "ncc", "local": settings.weighting == "local"}
+            options = {"like_contrasts": fitted.settings.similarity == "ncc", "local": settings.weighting == "local"}
             vote = LabelVote(pair, scan, mean, start.labels, fixed_labels, **options)
         distinct = dict.fromkeys(chosen)
         for done, number in enumerate(distinct):
@@ -97,11 +97,13 @@ def register(
         jacobian = jacobian_determinant(transform, fixed.grid)
         std, entropy = spread.maps()
         quality = Quality(
-            *measure_match(pair, mean),
+            measure_overlap(pair, mean),
+            measure_match(pair, torch.zeros_like(mean)),
+            measure_match(pair, mean),
             stretch_of(start.affine.matrix),
             folding_pct(jacobian, pair),
             effective_sample_size(weights),
-            float(std[spread.inside].mean()),
+            float(std.data[spread.inside.cpu().numpy()].mean()),
         )
         inputs = fixed, moving, moving_labels, fixed_labels, fixed_mask, moving_mask
         notes = [note for volume in inputs if volume is not None for note in volume.warnings]
@@ -109,16 +111,16 @@ def register(
             transform=transform,
             warped=replace(resample(moving, fixed, transform, outside=background_of(moving.data)), warnings=()),
             jacobian=jacobian,
-            displacement_std=spread.on_grid(std, fixed.grid),
-            displacement_entropy=spread.on_grid(entropy, fixed.grid),
+            _coarse_std=std,
+            _coarse_entropy=entropy,
             posterior=posterior,
             modes=spread.modes(),
             propagated=labels,
             points=None if points is None else posterior.carry_points(points),
             quality=quality,
-            failures=tuple(failure_warnings(quality, fitted.similarity, settings.counts[0])),
+            failures=tuple(failure_warnings(quality, settings.counts[0])),
             notes=(*notes, *fitted.notes, *_grid_notes(fixed, fitted, settings)),
-            settings=settings.resolved(similarity=fitted.similarity, checkpoint=fitted.checkpoint, device=str(device)),
+            settings=replace(fitted.settings, device=str(device)),
             seconds=stages.seconds,
             fixed=fixed,
             moving=moving,
@@ -152,11 +154,11 @@ def _log_weights(fitted: Fit, candidates: Candidates, settings: RegistrationSett
         candidates = replace(candidates, proposal=replace(proposal, factor=factor))
     step = 2 if settings.screening and fitted.pair.grid.size > _SCREEN_ABOVE_VOXELS else 1
     log_weights = candidates.log_weights(
-        Target(fitted.pair, fitted.similarity, candidates.mean, step), settings.counts[0], tick
+        Target(fitted.pair, fitted.settings.similarity, candidates.mean, step), settings.counts[0], tick
     )
     if not np.isfinite(log_weights.numpy()).all():
         raise InputError(
-            f"The proposal of checkpoint {fitted.checkpoint} is not finite on these scans. Try checkpoint none."
+            f"The proposal of checkpoint {fitted.settings.checkpoint} is not finite on these scans. Try checkpoint none."
         )
     return log_weights
 

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields
 from functools import cached_property, partial
+from operator import attrgetter
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from bayesreg.sir.checks import Quality
 from bayesreg.sir.label_results import PropagatedLabels
 from bayesreg.sir.posterior import Posterior
 from bayesreg.sir.settings import RegistrationSettings
-from bayesreg.sir.spread import Mode
+from bayesreg.sir.spread import Mode, enlarged
 from bayesreg.sir.structures import Structure
 from bayesreg.spatial import Points, Transform, Volume
 from bayesreg.spatial.inversion import invert
@@ -34,8 +35,6 @@ class Registration:
     transform: Transform
     warped: Volume
     jacobian: Volume
-    displacement_std: Volume
-    displacement_entropy: Volume
     posterior: Posterior
     modes: tuple[Mode, ...]
     propagated: PropagatedLabels | None
@@ -47,6 +46,8 @@ class Registration:
     seconds: dict[str, float]
     fixed: Volume
     moving: Volume
+    _coarse_std: Volume
+    _coarse_entropy: Volume
 
     def __repr__(self) -> str:
         return f"<Registration of {self.moving.name} to {self.fixed.name}, {len(self.warnings)} warnings>"
@@ -54,6 +55,16 @@ class Registration:
     @property
     def warnings(self) -> list[str]:
         return [*self.failures, *self.notes]
+
+    @property
+    def displacement_std(self) -> Volume:
+        """The samples' root-mean-square distance from the transform, in mm. Made anew at each use, to save memory."""
+        return enlarged(self._coarse_std, self.fixed.grid)
+
+    @property
+    def displacement_entropy(self) -> Volume:
+        """The entropy in nats of a Gaussian with the samples' covariance in mm."""
+        return enlarged(self._coarse_entropy, self.fixed.grid)
 
     @cached_property
     def inverse(self) -> Transform:
@@ -85,9 +96,7 @@ class Registration:
             jobs: list[Callable[[], None]] = [partial(self._write_transforms, staging)]
             if report:
                 jobs.append(partial(self._write_report, staging))
-            jobs += [
-                partial(io.write_image, volume, staging / f"{name}.nii.gz") for name, volume in self._volumes().items()
-            ]
+            jobs += [partial(self._write_map, staging, name, path) for name, path in self._maps().items()]
             jobs.append(partial(storage.save_posterior, self.posterior, staging / storage.FILE_NAME))
             map_in_threads(lambda job: job(), jobs)
             if self.propagated is not None:
@@ -101,15 +110,18 @@ class Registration:
             seconds = {**self.seconds, "Writing": round(time.perf_counter() - started, 3)}
             io.write_summary({**self.summary(), "seconds": seconds}, staging / "summary.json")
 
-    def _volumes(self) -> dict[str, Volume]:
-        volumes = {
-            name: getattr(self, name) for name in ("warped", "jacobian", "displacement_std", "displacement_entropy")
-        }
-        if labels := self.propagated:
-            volumes |= {"labels": labels.labels, "label_confidence": labels.confidence, "label_entropy": labels.entropy}
-            if labels.oracle:
-                volumes |= {"oracle_labels": labels.oracle.labels, "oracle_map": labels.oracle.map}
-        return volumes
+    def _maps(self) -> dict[str, str]:
+        """Each image file's name, and the attribute that it holds."""
+        maps = {name: name for name in ("jacobian", "warped", "displacement_std", "displacement_entropy")}
+        if self.propagated:
+            maps |= {"label_confidence": "propagated.confidence", "label_entropy": "propagated.entropy"}
+            maps |= {"labels": "propagated.labels"}
+            if self.propagated.oracle:
+                maps |= {"oracle_labels": "propagated.oracle.labels", "oracle_map": "propagated.oracle.map"}
+        return maps
+
+    def _write_map(self, folder: Path, name: str, attribute: str) -> None:
+        io.write_image(attrgetter(attribute)(self), folder / f"{name}.nii.gz")
 
     def _write_transforms(self, folder: Path) -> None:
         io.write_transform(self.transform, folder / "transform.h5")

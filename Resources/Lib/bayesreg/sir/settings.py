@@ -1,6 +1,6 @@
 """What a user can choose about a pairwise registration."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from os import PathLike
 
 from bayesreg.errors import require_choice, require_range
@@ -20,6 +20,7 @@ class RegistrationSettings:
         refine: whether to refine a model's answer on this pair.
         affine: whether to find an affine start. Without it the headers, or the initial transform, are trusted.
         similarity: `ncc` for like contrasts, `mi` for unlike ones, or `auto` to tell from the images.
+        smoothness: 1 suits different people and 3 one person. By default it rises with the affine start's match.
         candidates: draws from the proposal that are scored; the preset's number by default.
         samples: draws that are resampled from those; the preset's number by default.
         weighting: `local` weighs each sample's vote by its match at that voxel; `global` is the paper's.
@@ -34,6 +35,7 @@ class RegistrationSettings:
     refine: bool = True
     affine: bool = True
     similarity: str = "auto"
+    smoothness: float | None = None
     candidates: int | None = None
     samples: int | None = None
     weighting: str = "local"
@@ -52,6 +54,8 @@ class RegistrationSettings:
         require_choice("solver", self.solver, ("triangular", "cholespy"))
         require_range("candidates", self.counts[0], 1, MAX_CANDIDATES)
         require_range("samples", self.counts[1], 2, MAX_SAMPLES)
+        if self.smoothness is not None:
+            require_range("smoothness", self.smoothness, 0.5, 10)
         require_range("seed", self.seed, 0, 2**63 - 1)
         if self.temperature is not None:
             require_range("temperature", self.temperature, 0, 100)
@@ -64,7 +68,3 @@ class RegistrationSettings:
             candidates if self.candidates is None else self.candidates,
             samples if self.samples is None else self.samples,
         )
-
-    def resolved(self, **chosen: str) -> "RegistrationSettings":
-        """The settings as they were used."""
-        return replace(self, candidates=self.counts[0], samples=self.counts[1], **chosen)  # type: ignore[arg-type]

@@ -51,7 +51,7 @@ class Spread:
         repeats = np.array([len(samples) for samples in self._samples])
         return repeats / repeats.sum()
 
-    def maps(self) -> tuple[Tensor, Tensor]:
+    def maps(self) -> tuple[Volume, Volume]:
         """The root-mean-square offset in mm, and the entropy in nats of a Gaussian with the offsets' covariance."""
         moments = self._mean.new_zeros(3, *self._mean.shape)
         for share, offset in zip(self._shares, self._offsets, strict=True):
@@ -59,18 +59,21 @@ class Spread:
         spread = moments.diagonal().sum(-1).sqrt()
         moments.diagonal().add_(_VARIANCE_FLOOR_MM2)
         determinant = (moments[0] * torch.linalg.cross(moments[1], moments[2], dim=0)).sum(0)
-        return spread, 0.5 * (determinant.clamp(min=_VARIANCE_FLOOR_MM2**3).log() + 3 * math.log(2 * math.pi * math.e))
-
-    def on_grid(self, values: Tensor, fixed: Grid) -> Volume:
-        """One of the maps on the fixed image's own grid; its edge values continue outwards."""
-        return Volume(
-            from_ras(filter_axes(values, resizing_taps(self.grid, ras_grid(fixed))).cpu().numpy(), fixed), fixed
-        )
+        entropy = 0.5 * (determinant.clamp(min=_VARIANCE_FLOOR_MM2**3).log() + 3 * math.log(2 * math.pi * math.e))
+        return Volume(spread.cpu().numpy(), self.grid), Volume(entropy.cpu().numpy(), self.grid)
 
     def modes(self) -> tuple[Mode, ...]:
         offsets = torch.stack([offset[:, self.inside].flatten() for offset in self._offsets])
         found = two_clusters(offsets, self._shares)
         return tuple(Mode(self._samples[row][0], round(share, 4)) for row, share in found)
+
+
+def enlarged(coarse: Volume, fixed: Grid) -> Volume:
+    """One of the maps on the fixed image's own grid; its edge values continue outwards."""
+    values = filter_axes(torch.from_numpy(coarse.data).contiguous(), resizing_taps(coarse.grid, ras_grid(fixed)))
+    # Three digits are more than a few dozen samples can tell, and the file is half the size.
+    values.view(torch.int32).bitwise_and_(-(2**13))
+    return Volume(from_ras(values.numpy(), fixed), fixed)
 
 
 def two_clusters(points: Tensor, shares: np.ndarray) -> list[tuple[int, float]]:

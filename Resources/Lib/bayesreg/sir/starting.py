@@ -12,6 +12,8 @@ from bayesreg.align.scan import Scan, intensity_window
 from bayesreg.progress import Tick
 from bayesreg.spatial import AffineTransform, CompositeTransform, LabelMap, Transform, Volume, resample
 
+MAX_DETAIL_VOXELS = 24_000_000  # Larger scans are shrunk before anything is fitted or voted on.
+
 
 @dataclass(frozen=True, eq=False)
 class Start:
@@ -50,7 +52,7 @@ def find_start(
         covered = resample(replace(inside, data=inside.data != 0), fixed.grid, initial)
         moved = resample(moving, fixed.grid, initial, outside=intensity_window(moving)[0])
         labels = labels and resample(labels, fixed.grid, initial)
-        return Start(Scan.of(moved, covered, device), labels, AffineTransform(), initial)
-    scan = Scan.of(moving, mask, device)
+        return Start(Scan.of(moved, covered, device).at_most(MAX_DETAIL_VOXELS), labels, AffineTransform(), initial)
+    scan = Scan.of(moving, mask, device).at_most(MAX_DETAIL_VOXELS)
     affine = align_scans(fixed, scan, start=affine, tick=tick) if search else affine or AffineTransform()
     return Start(scan, labels, affine, affine)
