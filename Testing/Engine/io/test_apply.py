@@ -1,8 +1,11 @@
+import os
+import sys
+
 import numpy as np
 import pytest
 import SimpleITK as sitk
 
-from bayesreg.io import read_points, write_transform
+from bayesreg.io import read_image, read_points, read_transform, write_image, write_transform
 from bayesreg.spatial import AffineTransform, SplineField
 from phantoms import bend, make_grid, phantom
 from scan_files import save_nifti
@@ -67,3 +70,13 @@ def test_a_mistake_changes_no_file(files, command, arguments, message):
     code, printed = command("apply", *arguments.split())
     assert (code, message in printed) == (2, True)
     assert {path: path.read_bytes() for path in files.iterdir()} == before
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems allow no such names")
+def test_a_folder_whose_name_is_not_utf8(files):
+    folder = files / os.fsdecode("tête".encode("latin-1"))
+    image = read_image("image.nii")
+    write_image(image, folder / "a.nrrd")
+    write_transform(SHIFT, folder / "a.h5")
+    np.testing.assert_array_equal(read_image(folder / "a.nrrd").data, image.data)
+    np.testing.assert_allclose(read_transform(folder / "a.h5").matrix, SHIFT.matrix)

@@ -176,6 +176,4 @@ def _slice_step(path: Path, origins: np.ndarray, normal: np.ndarray) -> tuple[np
 
 
 def _read_pixels(path: Path) -> np.ndarray:
-    reader = header_reader(path, "GDCMImageIO")
-    reader.SetOutputPixelType(sitk.sitkFloat32)
-    return read_voxels(reader)
+    return read_voxels(path, "GDCMImageIO", sitk.sitkFloat32)

@@ -7,6 +7,8 @@ import gzip
 import os
 import re
 import secrets
+import shutil
+import tempfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -71,6 +73,33 @@ def read_to_end(stream: BinaryIO) -> None:
     """Drain a stream, because gzip compares its checksum only at the end."""
     while stream.read(1 << 20):
         pass
+
+
+@contextmanager
+def itk_source(path: Path) -> Iterator[str]:
+    """A name under which ITK can read the file: its own, or that of a temporary copy."""
+    if _itk_can_open(path):
+        yield str(path)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        yield str(shutil.copyfile(path, Path(folder, "file" + suffix_of(path))))
+
+
+@contextmanager
+def itk_target(path: Path) -> Iterator[Path]:
+    """A name under which ITK can write what is then at `path`."""
+    if _itk_can_open(path):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        yield Path(folder, path.name)
+        shutil.copyfile(Path(folder, path.name), path)
+
+
+def _itk_can_open(path: Path) -> bool:
+    """SimpleITK aborts the process on a name that is not UTF-8, and on Windows some formats need ASCII."""
+    name = str(path)
+    return name.isascii() or (os.name != "nt" and not re.search("[\ud800-\udfff]", name))
 
 
 @contextmanager

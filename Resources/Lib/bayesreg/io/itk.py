@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 
-from bayesreg.io.files import damaged, first_bytes, write_failure
+from bayesreg.io.files import damaged, first_bytes, itk_source, itk_target, write_failure
 from bayesreg.io.stored import FLIP_LPS, Content, StoredImage
 from bayesreg.spatial import Grid
 
@@ -51,19 +51,21 @@ def header_reader(path: Path, image_io: str) -> sitk.ImageFileReader:
     """A reader that has read the header. Naming the format frees it from the extension's letter case."""
     reader = sitk.ImageFileReader()
     reader.SetImageIO(image_io)
-    reader.SetFileName(str(path))
     try:
-        reader.ReadImageInformation()
-    except (RuntimeError, TypeError) as error:
+        with itk_source(path) as name:
+            reader.SetFileName(name)
+            reader.ReadImageInformation()
+    except RuntimeError as error:
         raise damaged(path, error) from error
     return reader
 
 
-def read_voxels(reader: sitk.ImageFileReader) -> np.ndarray:
+def read_voxels(path: Path, image_io: str, pixel_type: int = sitk.sitkUnknown) -> np.ndarray:
     try:
-        return from_itk(reader.Execute())
+        with itk_source(path) as name:
+            return from_itk(sitk.ReadImage(name, pixel_type, image_io))
     except RuntimeError as error:
-        raise damaged(Path(reader.GetFileName()), error) from error
+        raise damaged(path, error) from error
 
 
 def open_nrrd(path: Path) -> StoredImage:
@@ -134,7 +136,7 @@ def _open(path: Path, image_io: str) -> StoredImage:
         path,
         (*size, 1, 1)[:3],
         affine_of(reader),
-        lambda: read_voxels(reader),
+        lambda: read_voxels(path, image_io),
         components * math.prod(size[3:]),
         content,
         fields,
@@ -147,8 +149,9 @@ def write_itk_image(data: np.ndarray, grid: Grid, path: Path, fields: Mapping[st
     for key, value in fields.items():
         image.SetMetaData(key, value)
     try:
-        sitk.WriteImage(image, str(path), useCompression=data.dtype.kind != "f", compressionLevel=1)
-        written = from_itk(sitk.ReadImage(str(path)))
+        with itk_target(path) as target:
+            sitk.WriteImage(image, str(target), useCompression=data.dtype.kind != "f", compressionLevel=1)
+            written = from_itk(sitk.ReadImage(str(target)))
     except RuntimeError as error:
         raise write_failure() from error
     if not np.array_equal(written.reshape(data.shape), data, equal_nan=data.dtype.kind == "f"):

@@ -15,7 +15,7 @@ from pathlib import Path
 import SimpleITK as sitk
 
 from bayesreg.errors import InputError
-from bayesreg.io.files import StrPath, damaged, first_bytes, replacing, suffix_of, write_failure
+from bayesreg.io.files import StrPath, damaged, first_bytes, itk_source, itk_target, replacing, suffix_of, write_failure
 from bayesreg.io.text import read_text
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
@@ -37,8 +37,8 @@ def read_itk_transform(path: Path) -> sitk.Transform:
             (_check_hdf5 if suffix in HDF5_SUFFIXES else _check_matlab)(path)
             plain = path if path.suffix == suffix else shutil.copyfile(path, plain)
         try:
-            with _LOCK:
-                return sitk.ReadTransform(str(plain))
+            with itk_source(plain) as name, _LOCK:
+                return sitk.ReadTransform(name)
         except RuntimeError as error:
             if re.search(r'"(Inverse\w+|\w+Kernel)Transform_', str(error).partition("Currently registered")[0]):
                 raise InputError(
@@ -51,7 +51,7 @@ def read_itk_transform(path: Path) -> sitk.Transform:
 def write_itk_transform(transform: sitk.Transform, path: StrPath, numbers: int) -> None:
     """Write a transform of about `numbers` parameters, having first made sure that there is room for it."""
     size = _OVERHEAD_BYTES + numbers * (8 if suffix_of(path) in HDF5_SUFFIXES else _TEXT_BYTES_PER_NUMBER)
-    with replacing(path) as temporary, _LOCK:
+    with replacing(path) as partial, itk_target(partial) as temporary, _LOCK:
         temporary.write_bytes(bytes(size))
         temporary.unlink()
         try:
