@@ -74,6 +74,6 @@ def test_gradients_match_finite_differences(scans, options):
         pose = POSE @ motion(change[:3], change[3:6] * samples.radius, samples.centre)
         return 0.5 * len(samples.values) * measure.linearise(pose, intensity + change[6:]).cost
 
-    expected = np.array([half_total(step) - half_total(-step) for step in 1e-4 * np.eye(11)]) / 2e-4
+    expected = np.array([half_total(step) - half_total(-step) for step in 2e-5 * np.eye(11)]) / 4e-5
     gradient = measure.linearise(POSE, intensity).gradient
     np.testing.assert_allclose(gradient, expected, atol=0.005 * np.abs(expected[:6]).max())

@@ -172,7 +172,7 @@ def doubts(similarity: DiagonalSimilarity, optimum: Optimum) -> list[str]:
     """Reasons to distrust a pose."""
     correlation, overlap = similarity.agreement(optimum.pose)
     warnings = []
-    if correlation < 0.7:
+    if correlation < 0.8:
         warnings.append(
             f"The aligned scans correlate by only {correlation:.2f}, so the pose may be wrong by far more than its "
             "stated uncertainty. This method needs one subject and like contrasts. If the scans are alike, turn on "
