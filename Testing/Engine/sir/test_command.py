@@ -11,7 +11,8 @@ import SimpleITK as sitk
 import bayesreg
 from bayesreg import RegistrationSettings, io
 
-IMAGES = "warped jacobian displacement_std displacement_entropy labels label_confidence label_entropy oracle_labels oracle_map"
+IMAGES = "warped jacobian displacement_std displacement_entropy"
+IMAGES += " labels label_confidence label_entropy oracle_labels oracle_map"
 OTHERS = "transform.h5 inverse.h5 structures.csv posterior.safetensors summary.json report.html"
 
 

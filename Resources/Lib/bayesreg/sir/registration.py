@@ -158,7 +158,8 @@ def _log_weights(fitted: Fit, candidates: Candidates, settings: RegistrationSett
     )
     if not np.isfinite(log_weights.numpy()).all():
         raise InputError(
-            f"The proposal of checkpoint {fitted.settings.checkpoint} is not finite on these scans. Try checkpoint none."
+            f"The proposal of checkpoint {fitted.settings.checkpoint} is not finite on these scans. "
+            "Try checkpoint none."
         )
     return log_weights
 
