@@ -85,7 +85,8 @@ def speed(fixed: Scan, moving: Scan) -> None:
         one, same = milliseconds(candidates, target, 96)
         torch.set_num_threads(2)
         print(
-            f"{name}: {two:.1f} ms; twin {twin:.0f} ms, {twin / two:.0f} times; one thread {one:.1f} ms, {one / two:.2f} times; "
+            f"{name}: {two:.1f} ms; twin {twin:.0f} ms, {twin / two:.0f} times; "
+            f"one thread {one:.1f} ms, {one / two:.2f} times; "
             f"identical: {torch.equal(weights, same)}",
             flush=True,
         )
@@ -94,7 +95,8 @@ def speed(fixed: Scan, moving: Scan) -> None:
     least = 4 * (48 * nodes.numel() + RANK * 3 * np.prod(halved(nodes)) + 4 * int(pair.fixed.foreground.sum()))
     rate = bandwidth()
     print(
-        f"reading the proposal and the images once: {least / 1e6:.0f} MB at {rate / 1e9:.0f} GB/s, {1000 * least / rate:.1f} ms"
+        f"reading the proposal and the images once: "
+        f"{least / 1e6:.0f} MB at {rate / 1e9:.0f} GB/s, {1000 * least / rate:.1f} ms"
     )
 
 
@@ -113,7 +115,8 @@ def screening(fixed: Scan, moving: Scan) -> None:
     full, screened = (candidates.log_weights(Target(pair, "ncc", candidates.mean, step), 400) for step in (1, 2))
     shared = torch.minimum(tempered_weights(full, 1.5), tempered_weights(screened, 1.5)).sum()
     print(
-        f"rank correlation {stats.spearmanr(full, screened)[0]:.3f}; the tempered weights share {shared:.0%} of their mass"
+        f"rank correlation {stats.spearmanr(full, screened)[0]:.3f}; "
+        f"the tempered weights share {shared:.0%} of their mass"
     )
 
 
