@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from itertools import permutations, product
+from functools import cached_property
+from itertools import combinations, permutations, product
 
 import numpy as np
 import torch
@@ -17,7 +18,7 @@ from bayesreg.kernels.warp import Warp, without_displacement
 from bayesreg.progress import Tick, no_tick
 from bayesreg.spatial import AffineTransform, Grid, Volume
 
-_LEVELS = ((12_000, 100), (80_000, 60), (500_000, 15))  # Voxels, and the most steps.
+_LEVELS = ((12_000, 60), (80_000, 40), (500_000, 15))  # Voxels, and the most steps.
 _FINALISTS = 4
 _TURN_MARGIN = 1.05  # Headers are usually right: a turned head must fit this much better.
 _MAX_STRETCH = 2.0
@@ -92,22 +93,40 @@ class _Level:
         sums, spacing = filter_axes(pull, self._moments).cpu().numpy(), self.fixed.grid.spacing
         return sums[:, (1, 0, 0, 0), (0, 1, 0, 0), (0, 0, 1, 0)] * (*spacing, 1) / spacing[:, None]
 
-    def climb(self, matrix: np.ndarray, steps: int, *, rigid: bool, first_step: float = 0.5) -> np.ndarray:
-        """Resilient backpropagation: each parameter's step, in voxels, grows while its slope keeps its sign."""
-        sizes, previous = np.full((3, 4), first_step), np.zeros((3, 4))
+    @cached_property
+    def _directions(self) -> dict[bool, np.ndarray]:
+        """Affine and rigid steps (n, 3, 4) of about one voxel, whose effects on the fixed image are uncorrelated.
+
+        A round body hardly shows some combinations of parameters, and one parameter at a time cannot follow those.
+        """
+        image, grid = self.fixed.image.cpu().numpy(), self.fixed.grid
+        voxels = np.unravel_index(np.arange(0, image.size, 1 + 2 * (image.size // 20_000)), image.shape)
+        slopes = [np.gradient(image, axis=a)[voxels] if self._free[a] else 0 * image[voxels] for a in range(3)]
+        places = (np.stack(voxels, 1) - (np.array(grid.shape) - 1) / 2) * grid.spacing
+        effects = (np.stack(slopes, 1) / grid.spacing)[:, :, None] * np.insert(places, 3, 1, 1)[:, None]
         reach = self.spacing * np.outer(self._free, (*(self._free / self._radius), 1))
+        single = np.eye(12).reshape(12, 3, 4) * reach
+        turns = [single[4 * a + b] - single[4 * b + a] for a, b in combinations(range(3), 2)]
+        found = {}
+        for rigid, steps in ((False, single), (True, np.array([*turns, *single[3::4]]))):
+            steps = steps[steps.any((1, 2))]
+            changes = np.tensordot(effects, steps, ((1, 2), (1, 2)))
+            found[rigid] = np.tensordot(np.linalg.eigh(changes.T @ changes)[1].T, steps, 1)
+        return found
+
+    def climb(self, matrix: np.ndarray, steps: int, *, rigid: bool, first_step: float = 0.5) -> np.ndarray:
+        """Resilient backpropagation: each direction's step, in voxels, grows while its slope keeps its sign."""
+        directions = self._directions[rigid]
+        sizes, previous = np.full(len(directions), first_step), np.zeros(len(directions))
         for step in range(steps):
             if step % 8 == 0:
                 similarity = self._similarity(matrix)
-            slopes = self._slopes(similarity, matrix)
-            if rigid:
-                slopes[:, :3] = slopes[:, :3] - slopes[:, :3].T
-            signs = np.sign(slopes * reach)
+            signs = np.sign(np.tensordot(directions, self._slopes(similarity, matrix), 2))
             agreement = signs * previous
-            sizes = np.minimum(sizes * np.select([agreement > 0, agreement < 0], [1.2, 0.5], 1.0), 1.0)
+            sizes = np.minimum(sizes * np.where(agreement < 0, 0.5, 1 + 0.2 * agreement), 1.0)
             previous = np.where(agreement < 0, 0, signs)
             change = np.eye(4)
-            change[:3] += previous * sizes * reach
+            change[:3] += np.tensordot(previous * sizes, directions, 1)
             if rigid:
                 left, _, right = np.linalg.svd(change[:3, :3])
                 change[:3, :3] = left @ right
@@ -155,7 +174,7 @@ def _search(level: _Level, tick: Tick) -> np.ndarray:
     """A few rigid steps from every start, and more from the best of them."""
     winners = []
     for number, starts in enumerate(_starts(level)):
-        tried = []
+        tried: list[np.ndarray] = []
         for start in starts:
             tick(0.25 * (number + len(tried) / len(starts)))
             tried.append(level.climb(start, 8, rigid=True))

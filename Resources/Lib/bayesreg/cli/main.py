@@ -1,7 +1,6 @@
 """The entry point, and the list of commands."""
 
 import io
-import os
 import signal
 import sys
 from importlib import import_module
@@ -10,6 +9,7 @@ from typing import Annotated
 import typer
 
 import bayesreg
+from bayesreg.cli.process import tune_process
 from bayesreg.errors import BayesRegError
 
 # Each is a function, or a typer.Typer, of the same name in the module of the same name.
@@ -53,8 +53,7 @@ def build_app() -> typer.Typer:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. A user's mistake is printed without a traceback, and exits with 2."""
-    # torch's idle OpenMP threads would otherwise spin on the cores that the compiled loops need.
-    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+    tune_process()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # A log's encoding may lack the letters of a path.
             stream.reconfigure(errors="backslashreplace")

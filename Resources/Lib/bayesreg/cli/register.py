@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+import bayesreg
 from bayesreg.cli.options import Checkpoint, Device, OutputFolder, Overwrite, Refine, Seed
 from bayesreg.cli.terminal import progress_bar, show_outcome
 
@@ -59,17 +63,21 @@ def register(
     io.check_destination(output, overwrite=overwrite, inputs=files)
     with progress_bar() as progress:
         progress("Reading the scans", 0.0)
-        scans = io.read_image(fixed), io.read_image(moving)
-        inputs = {
-            "moving_labels": moving_labels and io.read_labels(moving_labels, names=label_names),
-            "fixed_labels": fixed_labels and io.read_labels(fixed_labels, names=label_names),
-            "fixed_mask": fixed_mask and io.read_mask(fixed_mask),
-            "moving_mask": moving_mask and io.read_mask(moving_mask),
-            "initial_transform": initial_transform and io.read_transform(initial_transform),
-            "points": points and io.read_points(points),
+        read_labels = partial(io.read_labels, names=label_names)
+        wanted: dict[str, tuple[Callable[[Path], object], Path | None]] = {
+            "fixed": (io.read_image, fixed),
+            "moving": (io.read_image, moving),
+            "moving_labels": (read_labels, moving_labels),
+            "fixed_labels": (read_labels, fixed_labels),
+            "fixed_mask": (io.read_mask, fixed_mask),
+            "moving_mask": (io.read_mask, moving_mask),
+            "initial_transform": (io.read_transform, initial_transform),
+            "points": (io.read_points, points),
         }
-        import bayesreg
-
+        with ThreadPoolExecutor(1) as reader:  # The files are read while torch is imported.
+            reading = {name: reader.submit(read, path) for name, (read, path) in wanted.items() if path}
+            run = bayesreg.register
+        inputs = {name: job.result() for name, job in reading.items()}
         settings = bayesreg.RegistrationSettings(
             preset=preset,
             checkpoint=checkpoint,
@@ -87,9 +95,7 @@ def register(
             seed=seed,
             device=device,
         )
-        result = bayesreg.register(
-            *scans, settings, progress=lambda stage, done: progress(stage, 0.85 * done), **inputs
-        )
+        result = run(settings=settings, progress=lambda stage, done: progress(stage, 0.85 * done), **inputs)
         progress("Writing the results", 0.85)
         result.save(output, overwrite=overwrite)
     show_outcome(output, result.warnings, _headlines(result))

@@ -12,7 +12,7 @@ _PIECE_VOXELS = 100_000
 
 
 @inlined
-def _bin(value: float, bins: int) -> tuple[int, float]:
+def _bin(value: float, bins: int) -> tuple[int, np.float32]:
     position = np.float32(value * (bins - 1)) if value > 0 else np.float32(0)
     position = min(position, np.float32(bins - 1.001))
     return int(position), position - np.float32(int(position))

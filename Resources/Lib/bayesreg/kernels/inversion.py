@@ -82,9 +82,9 @@ def _difference(points: np.ndarray, ahead: tuple[int, int, int], back: tuple[int
 
 
 @compiled
-def determinants(points: np.ndarray, scale: float, out: np.ndarray, start: int, stop: int) -> None:
+def determinants(points: np.ndarray, scale: float, out: np.ndarray) -> None:
     """Central differences of mapped points (X + 2, Y + 2, Z + 2, 3)."""
-    for i in range(start, stop):
+    for i in range(out.shape[0]):
         for j in range(out.shape[1]):
             for k in range(out.shape[2]):
                 a = _difference(points, (i + 2, j + 1, k + 1), (i, j + 1, k + 1))

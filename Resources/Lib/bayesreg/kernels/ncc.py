@@ -70,8 +70,8 @@ def sum_rows(planes: np.ndarray, rows: np.ndarray, j: int, start: int, stop: int
     pitch, area = planes.shape[2], planes.shape[1] * planes.shape[2]
     for k in range(start, stop + 2 * radius if stop > start else start, WIDTH):
         a = b = c = splat(0.0)
-        for row in range(j, j + 2 * radius + 1):
-            at = row * pitch + k
+        for row in range(2 * radius + 1):
+            at = (j + row) * pitch + k
             a, b, c = a + load(planes, at), b + load(planes, at + area), c + load(planes, at + 2 * area)
         store(rows, k, a)
         store(rows, rows.shape[1] + k, b)
@@ -81,7 +81,8 @@ def sum_rows(planes: np.ndarray, rows: np.ndarray, j: int, start: int, stop: int
 @inlined
 def sum_columns(rows: np.ndarray, k: int, radius: int) -> tuple[Any, Any, Any]:
     a = b = c = splat(0.0)
-    for at in range(k, k + 2 * radius + 1):
+    for column in range(2 * radius + 1):
+        at = k + column
         a, b, c = a + load(rows, at), b + load(rows, rows.shape[1] + at), c + load(rows, 2 * rows.shape[1] + at)
     return a, b, c
 
@@ -97,15 +98,14 @@ def _forward(
     moments: np.ndarray,
     warped: np.ndarray,
     spans: tuple,
-    radius: int,
-    floor: float,
+    reach: tuple,
     slopes: np.ndarray,
     sums: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
     """Each plane's sum of weighted NCC; unless `slopes` is empty, also its slopes by the three window sums."""
-    inner, outer = spans
+    (inner, outer), radius = spans, len(reach)
     size_x, size_y, length = fixed.shape
     planes, rows = window_buffers(fixed.shape, radius)
     shares = np.zeros(length + WIDTH, np.float32)
@@ -115,10 +115,11 @@ def _forward(
         for j in range(size_y):
             for k in range(outer[i, j, 0], outer[i, j, 1], WIDTH):
                 a = b = c = splat(0.0)
-                for plane in range(max(i - radius, 0), min(i + radius + 1, size_x)):
-                    at = (plane * size_y + j) * length + k
-                    value = load_part(warped, at, length - k)
-                    a, b, c = a + value, b + value * value, c + value * load_part(fixed, at, length - k)
+                for step in range(-radius, radius + 1):
+                    if 0 <= i + step < size_x:
+                        at = ((i + step) * size_y + j) * length + k
+                        value = load_part(warped, at, length - k)
+                        a, b, c = a + value, b + value * value, c + value * load_part(fixed, at, length - k)
                 put_three(planes, j, k, radius, a, b, c)
         found = splat(0.0)
         for j in range(size_y):
@@ -130,7 +131,7 @@ def _forward(
                 a, b, c = sum_columns(rows, k, radius)
                 mean, mean_fixed = a * share, load_part(moments, at, end - k)
                 variance, covariance = b * share - mean * mean, c * share - mean * mean_fixed
-                gain = covariance / (where_less(0.0, variance, variance, 0.0) + floor)
+                gain = covariance / (where_less(0.0, variance, variance, 0.0) + VARIANCE_FLOOR)
                 slope = gain * load_part(moments, fixed.size + at, end - k)
                 found += slope * covariance
                 if slopes.size:
@@ -146,13 +147,13 @@ def _backward(
     fixed: np.ndarray,
     warped: np.ndarray,
     spans: tuple,
-    radius: int,
+    reach: tuple,
     slopes: np.ndarray,
     out: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
-    inner, outer = spans
+    (inner, outer), radius = spans, len(reach)
     size_x, size_y, length = fixed.shape
     planes, rows = window_buffers(fixed.shape, radius)
     for i in range(start, stop):
@@ -177,13 +178,13 @@ def _backward(
 class LocalNCC:
     """The sum over a region of weighted squared local correlation with one fixed image."""
 
-    def __init__(self, fixed: Tensor, weight: Tensor, radius: int = 2, floor: float = VARIANCE_FLOOR) -> None:
-        self.floor = floor
+    def __init__(self, fixed: Tensor, weight: Tensor, radius: int = 2) -> None:
         self.fixed, self.radius, self.region = fixed.contiguous(), radius, Region(weight, radius)
         mean = box_mean(fixed, radius)
-        variance = (box_mean(fixed * fixed, radius) - mean**2).clamp_(min=0) + floor
+        variance = (box_mean(fixed * fixed, radius) - mean**2).clamp_(min=0) + VARIANCE_FLOOR
         self._moments = torch.stack([mean, self.region.weight / variance])
         self._spans = self.region.inner, self.region.outer
+        self._reach = (0,) * radius  # numba compiles for a tuple's length, and so unrolls the window's loops.
         self._scratch: Tensor | None = None
 
     def value(self, warped: Tensor) -> float:
@@ -193,7 +194,7 @@ class LocalNCC:
 
     def value_twin(self, warped: Tensor) -> Tensor:
         mean = box_mean_twin(warped, self.radius)
-        variance = (box_mean_twin(warped * warped, self.radius) - mean**2).clamp(min=0) + self.floor
+        variance = (box_mean_twin(warped * warped, self.radius) - mean**2).clamp(min=0) + VARIANCE_FLOOR
         covariance = box_mean_twin(self.fixed * warped, self.radius) - self._moments[0] * mean
         return (covariance**2 / variance * self._moments[1]).sum(dtype=torch.float64)
 
@@ -205,7 +206,7 @@ class LocalNCC:
             self._scratch = torch.zeros(4, *warped.shape)
         slopes, out = self._scratch[:3].numpy(), self._scratch[3]
         value = self._forward(warped, slopes)
-        operands = as_array(self.fixed), as_array(warped), self._spans, self.radius, slopes, out.numpy()
+        operands = as_array(self.fixed), as_array(warped), self._spans, self._reach, slopes, out.numpy()
         run_in_threads(_backward, len(warped), *operands)
         return value, out
 
@@ -217,6 +218,6 @@ class LocalNCC:
 
     def _forward(self, warped: Tensor, slopes: np.ndarray) -> float:
         sums = np.zeros(len(warped))
-        operands = as_array(self.fixed), as_array(self._moments), as_array(warped), self._spans, self.radius
-        run_in_threads(_forward, len(warped), *operands, self.floor, slopes, sums)
+        operands = as_array(self.fixed), as_array(self._moments), as_array(warped), self._spans, self._reach
+        run_in_threads(_forward, len(warped), *operands, slopes, sums)
         return float(sums.sum())

@@ -76,7 +76,9 @@ def thread_count() -> int:
     if "torch" in sys.modules and hasattr(sys.modules["torch"], "get_num_threads"):
         return int(sys.modules["torch"].get_num_threads())
     requested = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, int(requested)) if requested.isdigit() else int(numba.config.NUMBA_DEFAULT_NUM_THREADS)
+    if requested.isdigit():
+        return max(1, int(requested))
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @cache

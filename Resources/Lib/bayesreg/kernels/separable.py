@@ -29,7 +29,7 @@ class Banded:
     def blocks(self) -> tuple[np.ndarray, np.ndarray]:
         """The matrix as (blocks, inputs, WIDTH) for WIDTH outputs at a time, and each block's run of inputs."""
         padded = np.pad(self.matrix, ((0, -self.outputs % WIDTH), (0, 0))).reshape(-1, WIDTH, self.inputs)
-        return np.ascontiguousarray(padded.transpose(0, 2, 1)), _runs(padded.any(1))
+        return np.ascontiguousarray(padded.transpose(0, 2, 1)), _runs(np.abs(padded).sum(1) > 0)
 
     @cached_property
     def adjoint(self) -> Banded:

@@ -1,10 +1,12 @@
 """Adding up samples' weighted votes for labels, in memory that depends on neither the samples nor the labels."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from bayesreg.kernels.lanes import WIDTH, load, load_part, splat, store
+from bayesreg.kernels.lanes import WIDTH, load, load_part, ramp, splat, store, store_part, total, where_less
 from bayesreg.kernels.runtime import as_array, compiled, inlined, run_in_threads, use_compiled
 
 SLOTS = 8
@@ -12,7 +14,7 @@ NEIGHBOUR_SHARE = 0.07  # Of the local error, for each of the six neighbours; th
 
 
 @inlined
-def _squared_error(warped: np.ndarray, expected: np.ndarray, at: int, count: int) -> object:
+def _squared_error(warped: np.ndarray, expected: np.ndarray, at: int, count: int) -> Any:
     difference = load_part(warped, at, count) - load_part(expected, at, count)
     return difference * difference
 
@@ -44,17 +46,40 @@ def _row_weights(
 
 
 @inlined
-def _cast(candidates: np.ndarray, votes: np.ndarray, n: int, label: int, weight: float) -> None:
+def _cast(candidates: np.ndarray, votes: np.ndarray, n: int, count: int, label: Any, weight: Any) -> None:
+    """Each lane's vote goes to its label's slot, or to the first empty one."""
+    size, weakest = votes.shape[1], splat(np.inf)
     for slot in range(SLOTS):
-        if candidates[slot, n] == label or votes[slot, n] == 0:
-            candidates[slot, n] = label
-            votes[slot, n] += weight
+        at = slot * size + n
+        held = load_part(votes, at, count)
+        owner = where_less(0.0, held, load_part(candidates, at, count), label)
+        share = where_less((owner - label) * (owner - label), 0.5, weight, 0.0)
+        store_part(candidates, at, count, owner)
+        store_part(votes, at, count, held + share)
+        weight, weakest = weight - share, where_less(held, weakest, held, weakest)
+        if total(weight) == 0:
             return
-    weakest = 0
-    for slot in range(1, SLOTS):
-        weakest = slot if votes[slot, n] < votes[weakest, n] else weakest
-    if weight > votes[weakest, n]:
-        candidates[weakest, n], votes[weakest, n] = label, weight
+    for slot in range(SLOTS):  # No slot is free: a stronger vote takes the weakest one's.
+        at = slot * size + n
+        held = load_part(votes, at, count)
+        share = where_less(weakest, held, 0.0, where_less(weakest, weight, weight, 0.0))
+        store_part(candidates, at, count, where_less(0.0, share, label, load_part(candidates, at, count)))
+        store_part(votes, at, count, where_less(0.0, share, share, held))
+        weight = weight - share
+
+
+@inlined
+def _count_row(labels: np.ndarray, truth: np.ndarray, counts: np.ndarray) -> None:
+    """By runs of one label, since neighbours mostly agree."""
+    current, size, agreed = labels[0], 0, 0
+    for k in range(len(labels)):
+        if labels[k] != current:
+            counts[0, np.uint16(current)] += size
+            counts[1, np.uint16(current)] += agreed
+            current, size, agreed = labels[k], 0, 0
+        size, agreed = size + 1, agreed + (truth[k] == current)
+    counts[0, np.uint16(current)] += size
+    counts[1, np.uint16(current)] += agreed
 
 
 @compiled
@@ -72,19 +97,22 @@ def _add(
     stop: int,
 ) -> np.ndarray:
     spans, row_starts, label_count = layout
+    _, size_y, length = labels.shape
     counts = np.zeros((2, label_count), np.int64)
-    row = np.zeros(labels.shape[2] + 2 * WIDTH, np.float32)
+    row = np.zeros(length + 2 * WIDTH, np.float32)
     weights = np.ones_like(row)
     for i in range(start, stop):
-        for j in range(labels.shape[1]):
-            first, end = spans[i, j, 0], spans[i, j, 1]
-            if noise > 0 and end > first:
+        for j in range(size_y):
+            first, end, n = spans[i, j, 0], spans[i, j, 1], row_starts[i, j]
+            if first == end:
+                continue
+            if noise > 0:
                 _row_weights(warped, expected, noise, i, j, row, weights, (first, end))
-            for k in range(np.uint64(first), np.uint64(end)):
-                n, label = np.uint64(row_starts[i, j] - first) + k, np.uint16(labels[i, j, k])
-                counts[0, label] += 1
-                counts[1, label] += truth[n] == label
-                _cast(candidates, votes, n, label, weights[k] * np.float32(times))
+            for k in range(first, end, WIDTH):
+                label = load_part(labels, (i * size_y + j) * length + k, end - k)
+                weight = where_less(ramp(), end - k, load(weights, k) * times, 0.0)
+                _cast(candidates, votes, n + k - first, end - k, label, weight)
+            _count_row(labels[i, j, first:end], truth[n : n + end - first], counts)
     return counts
 
 
@@ -114,8 +142,8 @@ class Ballot:
         k = np.arange(expected.shape[2])
         self.inside = torch.from_numpy((k >= spans[..., :1]) & (k < spans[..., 1:])).to(expected.device)
         self.votes = expected.new_zeros(SLOTS, int(lengths.sum()))
-        self.candidates = torch.zeros_like(self.votes, dtype=torch.int16)
-        self._truth = self.candidates[0].clone() if truth is None else truth[self.inside].to(torch.int16)
+        self.candidates = torch.zeros_like(self.votes)
+        self._truth = self.candidates[0].clone() if truth is None else truth[self.inside].float()
 
     def add(self, labels: Tensor, warped: Tensor, times: float = 1) -> np.ndarray:
         """Cast one sample's votes. Returns, for each label, its voxels and how many of them agree with the truth."""
@@ -127,7 +155,7 @@ class Ballot:
 
     def add_twin(self, labels: Tensor, warped: Tensor, times: float = 1) -> np.ndarray:
         local = local_weights_twin(warped, self._expected, self._noise) if self._noise else torch.ones_like(warped)
-        weight, label = times * local[self.inside][None], labels[self.inside].to(torch.int16)[None]
+        weight, label = times * local[self.inside][None], labels[self.inside][None]
         held = (self.candidates == label) & (self.votes > 0)
         slot = torch.where(held, -1, self.votes).argmin(0, keepdim=True)
         found, before = held.any(0, keepdim=True), self.votes.gather(0, slot)

@@ -92,7 +92,7 @@ def _level(pair: Pair, mean: Tensor, coarse: Grid, covariance: Tensor) -> Tensor
 
 def _slope(image: Tensor, axis: int) -> Tensor:
     matrices = [np.eye(size) for size in image.shape]
-    matrices[axis] = np.gradient(matrices[axis], axis=0) if image.shape[axis] > 1 else np.zeros((1, 1))
+    matrices[axis] = np.asarray(np.gradient(matrices[axis], axis=0)) if image.shape[axis] > 1 else np.zeros((1, 1))
     return filter_axes(image, [Banded(matrix) for matrix in matrices])
 
 

@@ -117,6 +117,6 @@ def _stages(stages: tuple[Stage, ...], pair: Pair, smoothness: float) -> list[St
     smallest = _SMALLEST_LEVEL ** (dimensions / 3)
     kept = [stage for stage in stages if stage.step == 1 or pair.grid.size / stage.step**dimensions >= smallest]
     return [
-        replace(stage, update_sigma=stage.update_sigma * smoothness, field_sigma=stage.field_sigma * smoothness**0.5)
+        replace(stage, update_sigma=stage.update_sigma * smoothness, field_sigma=stage.field_sigma * smoothness**0.3)
         for stage in kept
     ]

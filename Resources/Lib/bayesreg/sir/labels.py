@@ -128,8 +128,8 @@ class LabelVote:
 
     def result(self) -> Votes:
         votes = self._ballot.votes
-        used = max(1, int(votes.any(1).sum()))
+        used = max(1, int((votes.sum(1) > 0).sum()))
         probabilities = (votes[:used] / votes[:used].sum(0)).cpu()
         sizes, agreements = np.stack([self._counts[sample] for sample in sorted(self._counts)], 1)
-        inside, candidates = self._ballot.inside.cpu().numpy(), self._ballot.candidates[:used].cpu()
+        inside, candidates = self._ballot.inside.cpu().numpy(), self._ballot.candidates[:used].short().cpu()
         return Votes(self.grid, self.values, inside, candidates, probabilities, sizes, agreements)

@@ -89,10 +89,8 @@ def structure_table(
 ) -> tuple[Structure, ...]:
     """A volume is its expectation under the vote; its interval is the whole samples' spread, moved to that centre."""
     count, millilitres = len(votes.values), votes.grid.voxel_volume / 1000
-    volumes = sum(
-        np.bincount(places.numpy(), shares.numpy(), count)
-        for places, shares in zip(votes.candidates, votes.probabilities, strict=True)
-    )
+    cast = np.flatnonzero(votes.candidates.numpy())
+    volumes = np.bincount(votes.candidates.numpy().take(cast), votes.probabilities.numpy().take(cast), count)
     ends = np.percentile(votes.sizes - votes.sizes.mean(0), _INTERVAL, axis=0)
     low, high = (volumes + np.minimum(ends[0], 0)).clip(0), volumes + np.maximum(ends[1], 0)
     boxes, rows = ndimage.find_objects(labels, count - 1), []

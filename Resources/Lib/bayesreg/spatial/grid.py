@@ -17,7 +17,9 @@ _SLAB_VOXELS = 1_000_000
 def apply_matrix(matrix: np.ndarray, points: ArrayLike) -> np.ndarray:
     """Apply a 4x4 matrix to points of shape (..., 3)."""
     points = np.asarray(points, np.float64)
-    return (points.reshape(-1, 3) @ matrix[:3, :3].T + matrix[:3, 3]).reshape(points.shape)
+    moved = points.reshape(-1, 3) @ np.ascontiguousarray(matrix[:3, :3].T)
+    moved += matrix[:3, 3]
+    return moved.reshape(points.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +80,10 @@ class Grid:
     def points(self) -> np.ndarray:
         """Every voxel's centre in RAS, shape (*shape, 3)."""
         i, j, k = (np.arange(size)[:, None] * self.affine[:3, axis] for axis, size in enumerate(self.shape))
-        return (i[:, None, None] + j[None, :, None] + self.origin) + k[None, None]
+        # Whole rows are added, since numpy is slow over an innermost axis of three.
+        return (np.tile(i + self.origin, self.shape[2])[:, None] + (j[:, None] + k).reshape(len(j), -1)).reshape(
+            *self.shape, 3
+        )
 
     def corners(self) -> np.ndarray:
         """The eight corner voxels' centres in RAS."""

@@ -43,8 +43,8 @@ def preimages(transform: Transform, points: np.ndarray) -> np.ndarray:
     return points
 
 
-def invert(transform: Transform, refinement: float = 1.0) -> CompositeTransform:
-    """The inverse, step by step. A field becomes a B-spline on nodes `refinement` times as dense as its own."""
+def invert(transform: Transform) -> CompositeTransform:
+    """The inverse, step by step. A field becomes a B-spline on nodes as dense as its own."""
     steps: list[Transform] = []
     for step in reversed(CompositeTransform((transform,)).steps):
         if isinstance(step, AffineTransform):
@@ -52,7 +52,7 @@ def invert(transform: Transform, refinement: float = 1.0) -> CompositeTransform:
             continue
         assert isinstance(step, DisplacementField | SplineField)
         spline = _as_spline(step)
-        nodes = _range_of(spline).with_spacing(spline.grid.spacing / refinement)
+        nodes = _range_of(spline)
         targets = nodes.points().reshape(-1, nodes.shape[2], 3)
         steps.append(spline_through((_spline_preimages(spline, targets) - targets).reshape(*nodes.shape, 3), nodes))
     return CompositeTransform(tuple(steps))

@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from bayesreg.kernels.lookup import linear_lookup, nearest_offsets
-from bayesreg.kernels.runtime import run_in_threads
+from bayesreg.kernels.runtime import map_in_threads, run_in_threads
 from bayesreg.spatial.grid import Grid
 from bayesreg.spatial.transforms import Transform
 from bayesreg.spatial.volume import LabelMap, Volume
@@ -16,7 +16,7 @@ AnyVolume = TypeVar("AnyVolume", bound=Volume)
 
 def values_at(volume: Volume, points: np.ndarray, *, nearest: bool = False, outside: float = 0.0) -> np.ndarray:
     """The volume at RAS points (..., 3): float32 by linear interpolation, or the nearest voxel in its own type."""
-    flat = np.require(points, np.float64, "CW").reshape(-1, 3)
+    flat = np.require(points, np.float64, ("C", "W")).reshape(-1, 3)
     matrix = volume.grid.inverse_affine
     if nearest:
         offsets = np.empty(len(flat), np.int64)
@@ -26,7 +26,7 @@ def values_at(volume: Volume, points: np.ndarray, *, nearest: bool = False, outs
     else:
         values = np.full((len(flat), 1), outside, np.float32)
         run_in_threads(
-            linear_lookup, len(flat), np.require(volume.data, np.float32, "CW")[..., None], matrix, flat, values
+            linear_lookup, len(flat), np.require(volume.data, np.float32, ("C", "W"))[..., None], matrix, flat, values
         )
     return values.reshape(points.shape[:-1])
 
@@ -45,11 +45,15 @@ def resample(
     """
     grid = like.grid if isinstance(like, Volume) else like
     nearest = nearest or isinstance(volume, LabelMap) or volume.data.dtype == bool
-    source = replace(volume, data=np.require(volume.data, None if nearest else np.float32, "CW"))
+    source = replace(volume, data=np.require(volume.data, volume.data.dtype if nearest else np.float32, ("C", "W")))
     if transform is None and grid.matches(volume.grid, 1e-6):
         return replace(source, data=source.data.copy(), grid=grid)
     data = np.empty(grid.shape, source.data.dtype)
-    for planes, slab in grid.slabs():
+
+    def fill(piece: tuple[slice, Grid]) -> None:
+        planes, slab = piece
         points = slab.points() if transform is None else transform(slab.points())
         data[planes] = values_at(source, points, nearest=nearest, outside=outside)
+
+    map_in_threads(fill, grid.slabs(150_000))
     return replace(volume, data=data, grid=grid)

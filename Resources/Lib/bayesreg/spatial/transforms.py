@@ -53,10 +53,10 @@ class _Field(Transform):
     def __post_init__(self) -> None:
         if self.vectors.shape != (*self.grid.shape, 3):
             raise InputError(f"A field on a {self.grid.shape} grid cannot have shape {self.vectors.shape}.")
-        object.__setattr__(self, "vectors", np.require(self.vectors, np.float32, "CW"))
+        object.__setattr__(self, "vectors", np.require(self.vectors, np.float32, ("C", "W")))
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
-        points = np.require(points, np.float64, "CW")
+        points = np.require(points, np.float64, ("C", "W"))
         flat = points.reshape(-1, 3)
         moves = np.zeros(flat.shape, np.float32)
         lookup = spline_lookup if isinstance(self, SplineField) else linear_lookup

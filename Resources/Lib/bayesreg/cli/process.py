@@ -1,0 +1,22 @@
+"""Settings of the whole process, which a command may choose but a library may not."""
+
+import atexit
+import ctypes
+import gc
+import os
+import platform
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def tune_process() -> None:
+    # torch's idle OpenMP threads would otherwise spin on the cores that the compiled loops need.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+    # Importing torch makes a million objects, which the collector would search again and again, and once more at exit.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+    if platform.libc_ver()[0] == "glibc":
+        # Keep freed volumes for the next ones: memory fresh from the system costs a page fault every 4 kB.
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+        mallopt(_M_TRIM_THRESHOLD, 256 * 2**20)
