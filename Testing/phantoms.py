@@ -40,13 +40,17 @@ def bend(points, millimetres=2.5):
 
 
 def phantom(grid, to_head=lambda points: points, contrast=0, noise=1.0, seed=0):
-    """A textured head and its labels, seen at `to_head(point)`."""
-    points = to_head(grid.points())
-    image, labels = np.zeros(grid.shape), np.zeros(grid.shape, np.uint8)
+    """A textured head and its labels, seen at `to_head(point)`. A thick slice is averaged across, as by a scanner."""
+    depths = (-0.375, -0.125, 0.125, 0.375) if grid.spacing[2] > 2 * grid.spacing.min() else (0,)
+    image = np.mean([_head(to_head(grid.points() + d * grid.affine[:3, 2]), contrast)[0] for d in depths], axis=0)
+    image += (image > 0) * np.random.default_rng(seed).normal(0, noise, grid.shape)
+    return Volume(np.abs(image).astype(np.float32), grid), LabelMap(_head(to_head(grid.points()), contrast)[1], grid)
+
+
+def _head(points, contrast):
+    image, labels = np.zeros(points.shape[:3]), np.zeros(points.shape[:3], np.uint8)
     for label, (centre, radii, values) in enumerate(_PARTS, 1):
         depth = (1 - np.linalg.norm((points - centre) / radii, axis=-1)) * min(radii)
         image += np.clip(0.5 + depth / 2, 0, 1) * (values[contrast] - image)
         labels[depth > 0] = label
-    image *= 1 + 0.12 * np.sin(points / 2.7).prod(-1)
-    image += (image > 0) * np.random.default_rng(seed).normal(0, noise, grid.shape)
-    return Volume(np.abs(image).astype(np.float32), grid), LabelMap(labels, grid)
+    return image * (1 + 0.12 * np.sin(points / 2.7).prod(-1)), labels

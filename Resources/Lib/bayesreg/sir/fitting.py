@@ -14,6 +14,7 @@ from bayesreg.align.contrast import like_contrasts
 from bayesreg.align.deformable import Stage, optimise_deformation
 from bayesreg.align.pair import Pair
 from bayesreg.align.scan import Scan
+from bayesreg.align.sharpness import no_sharper_than
 from bayesreg.align.working_grid import MAX_WORKING_VOXELS, working_grid
 from bayesreg.errors import SettingsError
 from bayesreg.progress import Tick, part_of
@@ -74,7 +75,12 @@ def fit(
                 return Fit(pair, Candidates(proposal, settings.seed), _resolved(settings, pair, checkpoint), ())
             start = proposal.mean
     if start is None:
-        pair = Pair(fixed.on(working_grid(fixed, max_voxels=_WORKING_VOXELS[settings.preset])), moving, affine)
+        working = fixed.on(working_grid(fixed, max_voxels=_WORKING_VOXELS[settings.preset]))
+        pair = Pair(
+            no_sharper_than(working, fixed.grid, moving.grid, affine.inverse().matrix),
+            no_sharper_than(moving, moving.grid, fixed.grid, affine.matrix),
+            affine,
+        )
     settings = _resolved(settings, pair, "none" if start is None else checkpoint)
     stages = _stages(_FROM_SCRATCH if start is None else _AFTER_NETWORK, pair, settings.smoothness or 1)
     mean = optimise_deformation(pair, settings.similarity, stages, start, part_of(tick, 0, 0.85))
