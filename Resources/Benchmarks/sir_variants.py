@@ -63,7 +63,7 @@ def run(options: argparse.Namespace) -> None:
         if not (options.work / variant / options.split).exists():
             inference = "objective.inference=" + ("sir" if variant[0] == "S" else "variational")
             recipe = trained(variant, inference, f"network.form={variant[2:]}", f"start.checkpoint={start}")
-            settings = EvaluationSettings(options.split, options.pairs)
+            settings = EvaluationSettings(options.split, options.pairs, options.candidates)
             scores = evaluate(load_model(recipe.training.checkpoint), recipe.data, settings)
             scores.save(options.work / variant / options.split)
 
@@ -116,6 +116,7 @@ def main() -> None:
     parser.add_argument("work", type=Path)
     parser.add_argument("--mean-steps", type=int, default=1000)
     parser.add_argument("--pairs", type=int, default=40)
+    parser.add_argument("--candidates", type=int, default=300)
     parser.add_argument("--split", choices=("test", "validation"), default="test")
     parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=VARIANTS)
     options = parser.parse_args()

@@ -8,9 +8,9 @@ from scipy import ndimage, stats
 
 from bayesreg.kernels import stencil
 from bayesreg.kernels.noise import normal_noise_twin
+from bayesreg.sir import candidates
 from bayesreg.sir.network.architecture import Prediction
 from bayesreg.sir.proposal import FORMS, Proposal, SparseCholesky
-from bayesreg.training import objective
 from bayesreg.training.objective import ObjectiveSettings, Target, candidate_noise, training_loss
 from bayesreg.training.pairs import Pair
 from bayesreg.training.sir_task import SirTask
@@ -118,9 +118,9 @@ def test_no_tensor_of_a_step_is_made_on_the_default_device(recipe, monkeypatch):
 
     compiled = step()
     for name, module in list(sys.modules.items()):
-        if name.startswith("bayesreg.kernels.") and hasattr(module, "use_compiled"):
+        if name.startswith("bayesreg.") and hasattr(module, "use_compiled"):
             monkeypatch.setattr(module, "use_compiled", lambda *tensors: False)
-    monkeypatch.setattr(objective, "normal_noise", normal_noise_twin)
+    monkeypatch.setattr(candidates, "normal_noise", lambda *arguments: normal_noise_twin(*arguments[:4]))
     step()  # fills the solver's cache of indices, which it builds on the host and then moves
     with torch.device("meta"):
         assert step() == pytest.approx(compiled, abs=1e-3)

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from bayesreg.evaluation import calibration
 from bayesreg.kernels.spline import upsample
+from bayesreg.sir.candidates import Candidates
 from bayesreg.sir.proposal import Proposal
-from bayesreg.training.objective import candidate_noise
 from bayesreg.training.pairs import Pair
 from bayesreg.training.scores import folding_percent, structure_dice, structures_of, warp_labels
 
@@ -46,9 +46,7 @@ def assess_pair(proposal: Proposal, pair: Pair, seed: int, samples: list[int], s
     bands = [_band(truth, label) for label in structures.tolist()]
     watched, places = torch.cat(bands).unique(return_inverse=True)
 
-    def field_of(number: int) -> Tensor:
-        return proposal.draw(*candidate_noise(proposal, seed, [number]))[0]
-
+    field_of = Candidates(proposal, seed).drawer()
     votes = torch.zeros(len(known), truth.numel(), dtype=torch.int16, device=truth.device)
     first, second = proposal.mean.new_zeros(3, len(watched)), proposal.mean.new_zeros(3, 3, len(watched))
     dice = {}

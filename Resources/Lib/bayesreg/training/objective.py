@@ -13,9 +13,9 @@ from torch import Tensor
 
 from bayesreg.kernels.diffusion import diffusion_energy, diffusion_energy_twin
 from bayesreg.kernels.ncc import LocalNCC
-from bayesreg.kernels.noise import normal_noise
 from bayesreg.kernels.spline import NODE_STEP, lattice_shape, upsample, upsampling
 from bayesreg.kernels.warp import Warp
+from bayesreg.sir.candidates import Candidates
 from bayesreg.sir.network.architecture import Prediction
 from bayesreg.sir.proposal import Proposal
 from bayesreg.sir.weights import effective_sample_size, resample_indices, tempered_weights
@@ -23,7 +23,6 @@ from bayesreg.training.config import require_at_least
 from bayesreg.training.pairs import Pair
 from bayesreg.training.supervision import folding_loss, overlap_loss
 
-_BATCH_VALUES = 2_000_000  # candidates are drawn in batches of about this many numbers
 _DRAFT_SHARE = 0.4  # of the label loss, for a backbone's earlier estimates
 
 
@@ -82,24 +81,16 @@ class Target:
         fit = self._ncc.value(self._warp(field))
         return self.settings.similarity_weight * fit - self.settings.sample_prior_weight * roughness
 
+    @torch.no_grad()
     def log_weights(self, proposal: Proposal, seed: int, count: int) -> Tensor:
-        """The first pass (equation 5): the log-weights of the candidates that `candidate_noise` numbers from 0."""
-        targets, terms = [], []
-        batch = max(1, _BATCH_VALUES // proposal.mean.numel())
-        with torch.no_grad():
-            for first in range(0, count, batch):
-                low_rank_noise, noise = candidate_noise(proposal, seed, range(count)[first : first + batch])
-                targets += [self.log_density(field) for field in proposal.draw(low_rank_noise, noise)]
-                terms.append((low_rank_noise.clone(), *proposal.noise_terms(noise)))
-            log_proposal = proposal.log_density_from(*(torch.cat(parts) for parts in zip(*terms, strict=True)))
-        return log_proposal.new_tensor(targets) - log_proposal
+        """The first pass (equation 5), for the candidates numbered from 0."""
+        return Candidates(proposal, seed).log_weights(self.log_density, count)
 
 
 def candidate_noise(proposal: Proposal, seed: int, numbers: Sequence[int]) -> tuple[Tensor, Tensor]:
     """`e_R` and `e_C` of these candidates. Only their numbers need keeping between the two passes."""
-    count, device = proposal.rank + proposal.mean.numel(), proposal.mean.device
-    noise = torch.stack([normal_noise(seed, number, count, device) for number in numbers])
-    return noise[:, : proposal.rank], noise[:, proposal.rank :].reshape(-1, *proposal.mean.shape)
+    low_rank_noise, noise = zip(*map(Candidates(proposal, seed).noise, numbers), strict=True)
+    return torch.stack(low_rank_noise), torch.stack(noise)
 
 
 def training_loss(
@@ -142,12 +133,13 @@ def _resample(
 ) -> tuple[list[int], dict[str, float]]:
     settings = target.settings
     log_weights = target.log_weights(proposal, seed, settings.candidates)
-    spread = log_weights.std().float()
-    if not spread.isfinite():
+    spread = float(log_weights.std())
+    if not np.isfinite(spread):
         raise FloatingPointError("The log-weights are not finite.")
-    running_spread.lerp_(spread, 1 - settings.spread_momentum if running_spread > 0 else 1.0)
+    momentum = settings.spread_momentum if running_spread > 0 else 0.0
+    running_spread.mul_(momentum).add_((1 - momentum) * spread)
     weights = tempered_weights(log_weights, settings.temperature, float(running_spread))
-    figures = {"log_weight_spread": float(spread), "effective_candidates": effective_sample_size(weights)}
+    figures = {"log_weight_spread": spread, "effective_candidates": effective_sample_size(weights)}
     return resample_indices(weights, settings.kept, seed), figures
 
 

@@ -11,11 +11,12 @@ from torch import Tensor
 INTENSITY_PERCENTILE = 99.0
 _FOREGROUND_LEVEL = 0.05  # of that percentile
 _COARSE_STEP = 3
-_MARGIN = 0.2  # real scans vary more than a few training pairs show
+# Real scans vary more than a few training pairs show, and a convolutional network minds size least.
+_MARGINS = {"volume_ml": 0.4, "median": 0.2, "core_to_rim": 0.2}
 
 # What each figure's being too low, or too high, says about a scan.
 _MEANINGS = {
-    "volume_ml": ("covers less tissue than", "covers more tissue (is it skull-stripped?) than"),
+    "volume_ml": ("covers less tissue than", "covers more tissue, such as a skull, than"),
     "median": ("has another contrast or anatomy than",) * 2,
     "core_to_rim": ("has another contrast or anatomy than",) * 2,
 }
@@ -48,7 +49,7 @@ def usual_ranges(images: Iterable[Tensor], spacing_mm: float) -> dict[str, list[
     """The range of each figure of `describe` that counts as like these images."""
     figures = [describe(image, spacing_mm) for image in images]
     columns = {name: [row[name] for row in figures] for name in _MEANINGS}
-    return {name: [min(values) * (1 - _MARGIN), max(values) * (1 + _MARGIN)] for name, values in columns.items()}
+    return {name: [min(columns[name]) * (1 - m), max(columns[name]) * (1 + m)] for name, m in _MARGINS.items()}
 
 
 def difference_from(ranges: Mapping[str, Sequence[float]], image: Tensor, spacing_mm: float) -> str | None:

@@ -40,7 +40,7 @@ class Model:
         for role, volume in (("fixed", fixed), ("moving", moving)):
             image = torch.tensor(volume.data, dtype=torch.float32)
             if difference := difference_from(self.ranges, image, float(volume.grid.spacing.mean())):
-                return f"the {role} image {difference} the scans that the model was trained on"
+                return f"The {role} image {difference} the scans that the model was trained on."
         return None
 
     def save(self, path: Path) -> None:
