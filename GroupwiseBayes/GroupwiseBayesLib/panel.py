@@ -17,7 +17,10 @@ from GroupwiseBayesLib.result import GroupwiseBayesResult
 _OPTIONS = ("checkpoint", "refine", "method", "start", "smoothness", "device")
 _METHODS = {"Automatic": "auto", "X-CoReg": "xcoreg", "Local correlation": "local", "APE": "ape", "CTE": "cte"}
 _STARTS = {"Affine": "affine", "Rigid": "rigid", "As they lie": "none"}
-_MODALITY_TIP = "<p>The contrast of this scan. Choose one or type your own; left empty, it is judged from the image.</p>"
+_MODALITY_TIP = (
+    "<p>The contrast of this scan. Choose one or type your own; left empty, it is judged from the image.</p>"
+)
+_MODALITY_WIDTH = 130
 # How to read each view.
 _VIEWS = {
     "before": "{name}, before registration.",
@@ -101,6 +104,7 @@ class GroupwiseBayesWidget(ModulePanel):
             self.modality_boxes = [self._modality_box(scan) for scan in scans]
             for row, box in enumerate(self.modality_boxes):
                 table.setCellWidget(row, 1, box)
+            table.setColumnWidth(1, _MODALITY_WIDTH)
             table.resizeRowsToContents()
         chosen = self.logic.settings["modalities"]
         for scan, box in zip(scans, self.modality_boxes, strict=True):
@@ -123,7 +127,12 @@ class GroupwiseBayesWidget(ModulePanel):
         ui.scanSlider.setRange(0, len(scans) - 1)
         ui.classBox.setRange(1, result.classes)
         rows = [
-            [scan["name"], scan["modality"], f"{scan['fit']:.2f}{' (poor)' * scan['fits_badly']}", f"{scan['deformation_mm']:.1f}"]
+            [
+                scan["name"],
+                scan["modality"],
+                f"{scan['fit']:.2f}{' (poor)' * scan['fits_badly']}",
+                f"{scan['deformation_mm']:.1f}",
+            ]
             for scan in scans
         ]
         controls.fill_table(ui.fitsTable, ["Scan", "Modality", "Fit", "Deformation (mm)"], rows)

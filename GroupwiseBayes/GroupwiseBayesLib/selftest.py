@@ -10,7 +10,7 @@ from slicer.ScriptedLoadableModule import ScriptedLoadableModuleTest
 from GroupwiseBayesLib.logic import GroupwiseBayesLogic
 
 _SPACING_MM = 2.0
-_BLOB_CENTRES = np.array([[-14.0, 10, 4], [15, -12, -6], [4, 16, -14], [-8, -15, 13]])
+_BLOB_CENTRES = np.array([[-14.0, 10, 4], [15, -12, -6], [4, 18, -8], [-8, -17, 7]])
 # The brightness of the body and of each blob.
 _CONTRASTS = {"t1": (60, 80, -45, 50, 110), "t2": (70, -50, 90, -40, 60), "flair": (80, 50, -60, 90, -50)}
 
@@ -48,12 +48,14 @@ class GroupwiseBayesTest(ScriptedLoadableModuleTest):
 
 
 def _bend(points: NDArray[np.float64], number: int) -> NDArray[np.float64]:
-    return np.asarray(points + np.roll([4.0, -3, -1], number) + 2 * np.sin(points[..., [1, 2, 0]] / 16 + 2.1 * number))
+    return np.asarray(
+        points + np.roll([4.0, -3, -1], number) + 1.5 * np.sin(points[..., [1, 2, 0]] / 16 + 2.1 * number)
+    )
 
 
 def _phantom(points: NDArray[np.float64], contrast: str) -> NDArray[np.float32]:
     body, *blobs = _CONTRASTS[contrast]
-    values = body * np.clip(12 * (1 - np.linalg.norm(points / (30, 34, 27), axis=-1)), 0, 1)
+    values = body * np.clip(12 * (1 - np.linalg.norm(points / (28, 36, 22), axis=-1)), 0, 1)
     for brightness, centre in zip(blobs, _BLOB_CENTRES, strict=True):
         values += brightness * np.clip((8 - np.linalg.norm(points - centre, axis=-1)) / 3, 0, 1)
     return np.asarray(values, dtype=np.float32)

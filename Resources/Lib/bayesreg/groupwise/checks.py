@@ -38,7 +38,8 @@ def _correlation(first: torch.Tensor, second: torch.Tensor) -> float:
     return float(torch.corrcoef(torch.stack([first[tissue], second[tissue]]))[0, 1].nan_to_num())
 
 
-def fits_badly(fits: Sequence[float]) -> list[bool]:
-    """Whether the others explain little of each image, outright or beside the rest of the group."""
-    limit = max(POOR_FIT, _POOR_SHARE_OF_MEDIAN * float(np.median(fits)))
-    return [fit < limit for fit in fits]
+def fits_badly(fits: Sequence[float], modalities: Sequence[str]) -> list[bool]:
+    """Whether the others explain little of each image, outright or beside the rest of its modality."""
+    medians = {name: np.median([f for f, m in zip(fits, modalities, strict=True) if m == name]) for name in modalities}
+    limits = (max(POOR_FIT, _POOR_SHARE_OF_MEDIAN * medians[modality]) for modality in modalities)
+    return [bool(fit < limit) for fit, limit in zip(fits, limits, strict=True)]

@@ -105,7 +105,7 @@ def _check_sizes(images: Sequence[object], labels: Sequence[object] | None) -> N
         raise InputError(f"{count} images are more than the limit of {MAX_GROUP_SIZE}. Split the group.")
     if labels and len(labels) != count:
         raise InputError(
-            f"There are {count} images but {len(labels)} label maps. Give one for each image, in the same order, or none."
+            f"There are {count} images but {len(labels)} label maps. Give one for each, in the same order, or none."
         )
 
 
@@ -131,7 +131,7 @@ def _survey(
     for number, modality in enumerate(modalities):
         tick(number / len(volumes))
         volume = volumes[number]
-        if sorted(volume.grid.shape)[1] < 4:
+        if sorted(volume.grid.shape)[1] < 8:
             raise InputError(f"{volume.name} has only {volume.grid.shape} voxels, too few to register. Check the file.")
         keys.append((fingerprint(volume), modality))
         outlines.append(Outline.of(Scan.of(volume)))

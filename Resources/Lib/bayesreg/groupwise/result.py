@@ -52,7 +52,7 @@ class GroupRegistration:
         self.modalities = [solution.modalities[row] for row in self._rows]
         self.fits = [solution.fits[row] for row in self._rows]
         """For each scan, the share of its local variance that the other scans explain, 0 to 1."""
-        self.flagged = [number for number, bad in enumerate(fits_badly(self.fits)) if bad]
+        self.flagged = [number for number, bad in enumerate(fits_badly(self.fits, self.modalities)) if bad]
         """The scans that fit badly."""
 
     def __len__(self) -> int:
@@ -137,7 +137,7 @@ class GroupRegistration:
     def warnings(self) -> list[str]:
         """Plain sentences on what to check."""
         warnings = [
-            f"{self.names[number]} fits the group badly: the other scans explain {self.fits[number]:.0%} of its detail. "
+            f"{self.names[number]} fits the group badly: the others explain {self.fits[number]:.0%} of its detail. "
             "Check that it shows the same anatomy, and look at its warped image."
             for number in self.flagged
         ]

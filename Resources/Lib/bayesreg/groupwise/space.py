@@ -18,12 +18,14 @@ from bayesreg.groupwise.intensities import normalise
 from bayesreg.kernels.interpolation import SPLINE, interpolate
 from bayesreg.kernels.warp import Warp, without_displacement
 from bayesreg.progress import Tick
-from bayesreg.spatial import AffineTransform, Grid
+from bayesreg.spatial import AffineTransform, Grid, Volume
+from bayesreg.spatial.resampling import values_at
 
 WORKING_VOXELS = 1_500_000
 _RESULT_VOXELS = 40_000_000
 _AFFINE_VOXELS = 80_000  # The velocities make up for what a coarse affine start leaves.
 _MARGIN_VOXELS = 3
+_NEAR = 0.9  # Foregrounds that overlap this well as they lie need no search over placements and turns.
 _STRAY_TURN = np.radians(45)
 
 
@@ -49,15 +51,23 @@ def _coarse(scan: Scan) -> Scan:
     return scan.no_finer_than(even_spacing(scan.grid, _AFFINE_VOXELS))
 
 
+def _share_within(outline: Outline, scan: Scan) -> float:
+    return float(values_at(Volume(scan.foreground.cpu().numpy(), scan.grid), outline.points, nearest=True).mean())
+
+
 def affine_start(
     scan: Callable[[int], Scan], outlines: Sequence[Outline], *, rigid: bool, tick: Tick
 ) -> list[AffineTransform]:
-    """Maps from the common space to each scan. Each is aligned to the one of median size, whose bias is then removed."""
+    """Maps from the common space to each scan. All align to the scan of median size, whose bias is then removed."""
     chosen = int(np.argsort([outline.volume for outline in outlines], kind="stable")[len(outlines) // 2])
     reference, matrices = _coarse(scan(chosen)), []
     for number in range(len(outlines)):
         tick(number / len(outlines))
-        found = AffineTransform() if number == chosen else align_scans(reference, _coarse(scan(number)), rigid=rigid)
+        found = AffineTransform()
+        if number != chosen:
+            moving = _coarse(scan(number))
+            near = min(_share_within(outlines[chosen], moving), _share_within(outlines[number], reference)) > _NEAR
+            found = align_scans(reference, moving, start=found if near else None, rigid=rigid)
         matrices.append(found.matrix)
     return [AffineTransform(matrix) for matrix in unbiased(np.array(matrices), outlines[chosen].points.mean(0))]
 

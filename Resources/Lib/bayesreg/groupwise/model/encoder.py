@@ -1,6 +1,7 @@
 """The Attention U-Net that turns an image of any known modality into structural maps (section 4.1)."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
@@ -63,7 +64,7 @@ class AttentionUNet(Encoder):
             _Block(dimensions, inputs, width, modalities)
             for inputs, width in zip([*widths[1:], 1], widths, strict=True)
         )
-        self.up = nn.ModuleList(_GatedMerge(dimensions, a, b) for a, b in zip(widths, widths[1:], strict=False))
+        self.up = nn.ModuleList(_GatedMerge(dimensions, a, b) for a, b in pairwise(widths))
         self.heads = nn.ModuleList(convolution(dimensions, w, k, 1) for w, k in zip(widths, classes, strict=True))
 
     def forward(self, images: Tensor, modalities: Sequence[int]) -> list[Tensor]:

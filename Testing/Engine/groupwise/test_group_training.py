@@ -1,0 +1,71 @@
+"""The group task in the training loop."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from bayesreg import Grid, GroupSettings, io, register_group
+from bayesreg.training.config import ConfigError, read_config
+from bayesreg.training.group_data import GroupData, GroupSampler
+from bayesreg.training.group_task import GroupRecipe, GroupTask
+from bayesreg.training.loop import train
+from phantoms import make_grid, phantom
+
+CONFIGURATIONS = Path(__file__).parents[3] / "Resources" / "Training"
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("data")
+    (folder / "subject").mkdir()
+    for contrast, name in enumerate(("t1", "t2")):
+        image, labels = phantom(make_grid(), contrast=contrast)
+        io.write_image(image, folder / "subject" / f"scan_{name}.nii")
+    io.write_image(labels, folder / "labels.nii")
+    return folder
+
+
+@pytest.mark.parametrize("path", sorted(CONFIGURATIONS.glob("*group*.toml")), ids=lambda path: path.name)
+def test_the_shipped_configurations_are_valid(path):
+    assert read_config(path, GroupRecipe).model.modalities
+    with pytest.raises(ConfigError, match=r"data\.patch"):
+        read_config(path, GroupRecipe, ["data.patch=[7]"])
+
+
+@pytest.mark.parametrize("source", [{"subjects": ("subject",)}, {"label_maps": ("labels.nii",)}])
+def test_a_groups_images_share_their_anatomy_until_they_are_deformed(folder, source):
+    torch.manual_seed(0)
+    data = GroupData(folder, (16, 16, 16), batch=4, control_spacings_mm=(20.0,), whole_head_share=0, **source)
+    sampler, rng = GroupSampler(data, ["t1", "t2"]), np.random.default_rng(0)
+    mismatch = []
+    for aligned in (True, False):
+        images, truth = sampler.draw(["t1", "t2"], rng, aligned=aligned)
+        assert (images.shape, bool(truth.any())) == ((2, 4, 1, 16, 16, 16), not aligned)
+        mismatch.append(float(((images[0] > 0.05) != (images[1] > 0.05)).float().mean()))
+    assert mismatch[0] < 0.5 * mismatch[1]
+
+
+def test_a_partial_2d_run_learns_and_its_checkpoint_registers_slices(folder, tmp_path):
+    overrides = {
+        "training": f'output="{tmp_path.as_posix()}" steps=24 warmup_steps=0 optimiser="adamw" precision="fp32"',
+        "data": f'folder="{folder.as_posix()}" subjects=["subject"] patch=[16,16] batch=2',
+        "model": 'modalities=["t1","t2"] widths=[8,8] classes=[4,4] passes=[1,1]',
+        "learning": 'strategy="partial" aligned_steps=20 freeze_statistics_after=22',
+    }
+    settings = [f"{table}.{setting}" for table, line in overrides.items() for setting in line.split()]
+    reports = []
+    checkpoint = train(
+        read_config(CONFIGURATIONS / "group-slices.toml", GroupRecipe, settings), GroupTask, reports.append
+    )
+    errors = [report.terms["reconstruction"] for report in reports]
+    assert np.mean(errors[15:20]) < 0.8 * np.mean(errors[:3])
+    assert "velocity" in reports[-1].terms
+    assert reports[-1].validation["warping_index"] > 0
+
+    grid = Grid((32, 36, 1), np.array([[2, 0, 0, -32], [0, 2, 0, -36], [0, 0, 2, 0], [0, 0, 0, 1.0]]))
+    slices = [phantom(grid, contrast=contrast)[0] for contrast in (0, 1)]
+    result = register_group(slices, GroupSettings(checkpoint=checkpoint), modalities=["t1", "t2"])
+    assert (len(result.structural_maps(0)), len(result.level_transforms(0))) == (4, 3)
+    assert result.warped(1).grid.matches(grid)
