@@ -2,13 +2,18 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+
+from bayesreg.errors import Cancelled
 
 ProgressCallback = Callable[[str, float], None]
 """Receives the stage's name and the share of the whole job done, 0 to 1. It cancels by raising `Cancelled`."""
 
 Tick = Callable[[float], None]
 """Receives the share of one stage that is done, 0 to 1."""
+
+_COMPILING = " (first run: compiling)"
+_compilation_watchers: list[Callable[[], None]] = []
 
 
 def no_tick(fraction: float) -> None:
@@ -18,6 +23,34 @@ def no_tick(fraction: float) -> None:
 def part_of(tick: Tick, start: float, end: float) -> Tick:
     """A tick whose 0 to 1 covers `start` to `end` of another."""
     return lambda fraction: tick(start + fraction * (end - start))
+
+
+def announce_compilation() -> None:
+    """Called, on any thread, when a loop that is not in the cache begins to compile."""
+    for watcher in tuple(_compilation_watchers):
+        watcher()
+
+
+@contextmanager
+def showing_compilation(callback: ProgressCallback) -> Iterator[ProgressCallback]:
+    """`callback`, with a remark on each stage that has to wait for the compiler. Any thread may then call it."""
+    latest, compiling = ("Starting", 0.0), set[str]()
+
+    def report(stage: str, fraction: float) -> None:
+        nonlocal latest
+        latest = stage, fraction
+        callback(stage + _COMPILING * (stage in compiling), fraction)
+
+    def watch() -> None:
+        compiling.add(latest[0])
+        with suppress(Cancelled):  # Not from inside the compiler; the next report cancels.
+            report(*latest)
+
+    _compilation_watchers.append(watch)
+    try:
+        yield report
+    finally:
+        _compilation_watchers.remove(watch)
 
 
 class Progress:

@@ -24,6 +24,7 @@ from pathlib import Path
 from typing import Any
 
 from bayesreg.errors import BayesRegError, Cancelled
+from bayesreg.progress import showing_compilation
 
 FORMAT_VERSION = 1
 JOB_FILE = "job.json"
@@ -62,7 +63,8 @@ def run_job(folder: Path) -> int:
         threading.Thread(target=_exit_with_owner, args=(job["owner"], folder), daemon=True).start()
         progress("Starting", 0.0)
         module, function = job["task"].split(":")
-        getattr(importlib.import_module(module), function)(folder / OUTPUT_FOLDER, progress, **job["arguments"])
+        with showing_compilation(progress) as report:
+            getattr(importlib.import_module(module), function)(folder / OUTPUT_FOLDER, report, **job["arguments"])
     except Cancelled:
         emit("cancelled")
         return 1

@@ -7,7 +7,7 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from bayesreg.progress import ProgressCallback
+from bayesreg.progress import ProgressCallback, showing_compilation
 
 
 @contextmanager
@@ -23,7 +23,8 @@ def progress_bar() -> Iterator[ProgressCallback]:
                 console.print(stage, markup=False, highlight=False)
             bar.update(task, description=stage, completed=fraction)
 
-        yield show
+        with showing_compilation(show) as report:
+            yield report
 
 
 def show_outcome(folder: Path, warnings: Iterable[str] = (), lines: Iterable[str] = ()) -> None:

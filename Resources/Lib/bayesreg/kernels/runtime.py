@@ -18,6 +18,9 @@ from itertools import pairwise
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numba
+from numba.core import event
+
+from bayesreg.progress import announce_compilation
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -30,6 +33,18 @@ Result = TypeVar("Result")
 _FASTMATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
 _POOL_NAME = "bayesreg-kernel"
 _twins_only = ContextVar("twins_only", default=False)
+
+
+class _Announcer(event.Listener):
+    def on_start(self, started: event.Event) -> None:
+        if started.data["dispatcher"].py_func.__module__.startswith("bayesreg."):
+            announce_compilation()
+
+    def on_end(self, ended: event.Event) -> None:
+        """Nothing: a stage keeps its remark, since it compiles several loops in a row."""
+
+
+event.register("numba:compile", _Announcer())
 
 
 def compiled(function: Function) -> Function:
