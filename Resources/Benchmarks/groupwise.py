@@ -7,43 +7,26 @@ bayesreg's time is that of the whole command, with imports, every result file an
 its import. Peak memory is read from the operating system, so this runs on Linux.
 """
 
-import os
 import subprocess
 import sys
 import tempfile
-import time
 from itertools import combinations
 from pathlib import Path
 
 import numpy as np
 import SimpleITK as sitk
+from measuring import Cost, run_bayesreg, run_greedy
 
 CONTRASTS = ("t1", "t1post", "t2", "flair")
 SUBJECTS = ("1000", "1001", "1002", "1006", "1007", "1008", "1009", "1010")
-GREEDY = """
-import sys, time
-from picsl_greedy import Greedy3D
-fixed, moving, metric, out = sys.argv[1:]
-started, pair = time.perf_counter(), f"-V 0 -i {fixed} {moving} -m {metric} -n 100x50x10"
-Greedy3D().execute(f"{pair} -a -dof 12 -ia-image-centers -o {out}/affine.mat")
-Greedy3D().execute(f"{pair} -it {out}/affine.mat -o {out}/warp.nii")
-Greedy3D().execute(f"-V 0 -rf {fixed} -r {out}/warp.nii {out}/affine.mat -rc {out}/total.nii")
-print(time.perf_counter() - started)
-"""
 
 
 def run(*command: object) -> str:
     return subprocess.run(list(map(str, command)), check=True, capture_output=True, text=True).stdout
 
 
-def with_bayesreg(images: list[Path], result: Path, *options: str) -> tuple[float, float]:
-    """Seconds, and peak memory in GB."""
-    command, started = [sys.executable, "-m", "bayesreg", "group", *images, "-o", result, *options], time.perf_counter()
-    with subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            sys.exit(process.communicate()[1].decode())
-    return time.perf_counter() - started, usage.ru_maxrss * 1024 / 1e9
+def with_bayesreg(images: list[Path], result: Path, *options: str) -> Cost:
+    return run_bayesreg("group", *images, "-o", result, *options)
 
 
 def with_greedy(python: Path, images: list[Path], result: Path, metric: str) -> float:
@@ -53,7 +36,7 @@ def with_greedy(python: Path, images: list[Path], result: Path, metric: str) -> 
         folder, transform = result / f"{number:02}", sitk.Transform()
         folder.mkdir(parents=True)
         if number:
-            seconds += float(run(python, "-c", GREEDY, images[0], image, metric, folder).split()[-1])
+            seconds += run_greedy(python, images[0], image, folder, metric)
             transform = sitk.DisplacementFieldTransform(sitk.ReadImage(folder / "total.nii", sitk.sitkVectorFloat64))
         sitk.WriteTransform(transform, folder / "transform.h5")
     return seconds
@@ -83,9 +66,9 @@ def known_motions(data: Path, tools: Path, greedy: Path, scratch: Path, *, netwo
         images = make_group(data, tools, spacing, spacing, case)
         if network:
             options = "--checkpoint", "brain-group", "--no-refine"
-            seconds = {"network": with_bayesreg(images, case / "network", *options)[0]}
+            seconds = {"network": with_bayesreg(images, case / "network", *options).seconds}
         else:
-            seconds = {"defaults": with_bayesreg(images, case / "defaults")[0]}
+            seconds = {"defaults": with_bayesreg(images, case / "defaults").seconds}
             seconds["greedy"] = with_greedy(greedy, images, case / "greedy", "NMI")
         for name, taken in seconds.items():
             index = float(run(sys.executable, tools / "known_motion.py", "score-group", case, case / name))
@@ -135,8 +118,8 @@ def scaling(data: Path, tools: Path, scratch: Path) -> None:
     images = [path for seed in range(3) for path in make_group(data, tools, 15, seed, scratch / str(seed))]
     print("| Images | Seconds | Peak memory (GB) |\n|---|---|---|")
     for size in (2, 12, 120):
-        seconds, memory = with_bayesreg((images * 10)[:size], scratch / f"group{size}")
-        print(f"| {size} | {seconds:.1f} | {memory:.2f} |", flush=True)
+        cost = with_bayesreg((images * 10)[:size], scratch / f"group{size}")
+        print(f"| {size} | {cost.seconds:.1f} | {cost.gigabytes:.2f} |", flush=True)
 
 
 if __name__ == "__main__":

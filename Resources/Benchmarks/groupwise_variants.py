@@ -7,7 +7,6 @@ The test is twelve groups of whole axial slices of patient19 at 2 mm, each image
 """
 
 import sys
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -20,7 +19,7 @@ from bayesreg.spatial import DisplacementField
 from bayesreg.training.config import read_config
 from bayesreg.training.group_data import random_spline
 from bayesreg.training.group_task import GroupRecipe, GroupTask
-from bayesreg.training.loop import CHECKPOINT_FILE, train
+from bayesreg.training.loop import train
 
 CONFIGURATION = Path(__file__).parents[1] / "Training" / "group-slices.toml"
 MODALITIES = ("t1", "t1post", "t2", "flair")
@@ -59,23 +58,19 @@ def warping_index(case: Case, settings: GroupSettings | None) -> float:
 def main(data: Path, runs: Path) -> None:
     cases = list(make_cases(data))
 
-    def row(name: str, settings: GroupSettings | None, training: str = "") -> None:
+    def row(name: str, settings: GroupSettings | None) -> None:
         scores = [warping_index(case, settings) for case in cases]
-        print(f"| {name} | {np.mean(scores):.2f} ± {np.std(scores):.2f} | {training} |", flush=True)
+        print(f"| {name} | {np.mean(scores):.2f} ± {np.std(scores):.2f} |", flush=True)
 
-    print("| Method | Warping index (voxels) | Training (CPU s) |\n|---|---|---|")
+    print("| Method | Warping index (voxels) |\n|---|---|")
     row("Unregistered", None)
     for method in ("ape", "cte", "xcoreg", "local"):
         row(method, GroupSettings(method=method, start="none"))
     for name, (strategy, registration) in VARIANTS.items():
-        checkpoint, seconds = runs / name / CHECKPOINT_FILE, "reused"
-        if not checkpoint.exists():
-            overrides = [f"data.folder={data}", f"training.output={runs / name}"]
-            overrides += [f"learning.strategy={strategy}", f"model.registration={registration}"]
-            started = time.process_time()
-            train(read_config(CONFIGURATION, GroupRecipe, overrides), GroupTask)
-            seconds = f"{time.process_time() - started:.0f}"
-        row(name, GroupSettings(checkpoint=str(checkpoint), refine=False, start="none"), seconds)
+        overrides = [f"data.folder={data}", f"training.output={runs / name}"]
+        overrides += [f"learning.strategy={strategy}", f"model.registration={registration}"]
+        checkpoint = train(read_config(CONFIGURATION, GroupRecipe, overrides), GroupTask)
+        row(name, GroupSettings(checkpoint=str(checkpoint), refine=False, start="none"))
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ def evaluate(
     check_destination(output, overwrite=overwrite, inputs=[config, checkpoint])
     settings = evaluation.EvaluationSettings(cast(Any, split), pairs, candidates, samples, seed, device)
     recipe = read_config(config, EvaluationRecipe, overrides or [])
-    source = checkpoint or (recipe.training and recipe.training.checkpoint)
+    source = checkpoint or (recipe.training.checkpoint if recipe.training else None)
     if source is None:
         raise SettingsError(f"{config} has no [training] table to name a model. Give --checkpoint.")
     with progress_bar() as progress:

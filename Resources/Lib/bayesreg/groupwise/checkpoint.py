@@ -1,7 +1,9 @@
 """Saving and loading the group model."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 from bayesreg.groupwise.model.network import Architecture, GroupModel
 from bayesreg.io.checkpoints import CheckpointError, read_checkpoint, write_checkpoint
@@ -19,9 +21,10 @@ class TrainedModel:
     name: str = "the model"
 
 
-def save_model(path: str | Path, trained: TrainedModel) -> None:
+def save_model(path: str | Path, trained: TrainedModel, recipe: Mapping[str, Any] | None = None) -> None:
+    """`recipe` records the training settings, less their paths."""
     preprocessing = {"spacing_mm": trained.spacing_mm, "intensities": _INTENSITIES}
-    metadata = {"architecture": asdict(trained.model.architecture), "preprocessing": preprocessing}
+    metadata = {"architecture": asdict(trained.model.architecture), "preprocessing": preprocessing, "recipe": recipe}
     write_checkpoint(path, trained.model.state_dict(), kind=KIND, metadata=metadata)
 
 

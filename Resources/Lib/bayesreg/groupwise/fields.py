@@ -101,7 +101,7 @@ def resize_vectors(vectors: Tensor, shape: Sequence[int]) -> Tensor:
 
 @lru_cache(maxsize=64)
 def _difference_taps(size: int) -> Banded:
-    return Banded(np.gradient(np.eye(size), axis=0) if size > 1 else np.zeros((1, 1)))
+    return Banded(np.asarray(np.gradient(np.eye(size), axis=0)) if size > 1 else np.zeros((1, 1)))
 
 
 def gradient(values: Tensor) -> list[Tensor]:

@@ -106,7 +106,7 @@ class GroupSampler:
             fine = (self._synthetic if synthetic else self._real)(modalities, [2 * n for n in (*shape, 1)[:3]], rng)
             images = resize(fine[:, None], (*shape, 1)[:3]).view(len(modalities), 1, *shape)
             field = random_spline(shape, control, reach, len(modalities))
-            inner = (..., *(slice(margin, margin + size) for size in data.patch))
+            inner = (slice(None), slice(None), *(slice(margin, margin + size) for size in data.patch))
             groups.append((images if aligned else warp(images, field))[inner])
             fields.append(field[inner])
         return torch.stack(groups, 1).clamp(0, BRIGHTEST), torch.stack(fields, 1)

@@ -15,7 +15,7 @@ from bayesreg.groupwise.inference import encode_group, infer_velocities
 from bayesreg.groupwise.model.elbo import LossWeights, negative_elbo
 from bayesreg.groupwise.model.network import Architecture, GroupModel
 from bayesreg.groupwise.stacks import Store
-from bayesreg.training.config import require_at_least
+from bayesreg.training.config import as_plain, require_at_least
 from bayesreg.training.group_data import GroupData, GroupSampler
 from bayesreg.training.settings import TrainingSettings
 
@@ -113,7 +113,7 @@ class GroupTask:
         return {"warping_index_before": float(np.nanmean(before)), "warping_index": float(np.nanmean(after))}
 
     def save(self, path: Path) -> None:
-        save_model(path, TrainedModel(self.network, self.recipe.data.spacing_mm))
+        save_model(path, TrainedModel(self.network, self.recipe.data.spacing_mm), as_plain(self.recipe, paths=False))
 
     def _draw(self, modalities: Sequence[int], rng: np.random.Generator, aligned: bool) -> tuple[Tensor, Tensor]:
         names = [self.recipe.model.modalities[modality] for modality in modalities]

@@ -99,7 +99,7 @@ def training_loss(
     """The loss, and its terms for the log. SIR updates `running_spread` in place."""
     settings, pair, mean = target.settings, target.pair, prediction.mean
     terms = {"mean_roughness": (settings.mean_prior_weight, _per_voxel(mean) * diffusion_energy_twin(mean))}
-    figures = {}
+    figures: dict[str, float] = {}
     fields = mean[None]
     if settings.inference != "mean":
         proposal = prediction.proposal()

@@ -81,7 +81,8 @@ class CommonSpace:
             raise InputError(f"{files.path} lies outside {self.first.path}. Set data.alignment to 'affine'.")
         if scan is None:
             return None, placed
-        return normalise(torch.from_numpy(placed)).numpy(), labels and resample(labels, self._grid, transform).data
+        carried = None if labels is None else resample(labels, self._grid, transform).data
+        return normalise(torch.from_numpy(placed)).numpy(), carried
 
     @cached_property
     def _reference(self) -> Volume:

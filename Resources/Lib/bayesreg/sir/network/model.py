@@ -58,7 +58,7 @@ def load_model(name_or_path: str | Path, device: torch.device | str = "cpu") -> 
     checkpoint = read_checkpoint(name_or_path, kind=KIND)
     try:
         metadata = checkpoint.metadata
-        stored = {k: tuple(v) if isinstance(v, list) else v for k, v in metadata["architecture"].items()}
+        stored: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in metadata["architecture"].items()}
         with torch.random.fork_rng(devices=[]):  # the initial weights must not use up the caller's random numbers
             network = ProposalNetwork(Architecture(**stored))
         model = Model(
