@@ -32,22 +32,28 @@ def write_result(
     progress: ProgressCallback | None,
 ) -> None:
     clock = Progress(progress)
-    with io.result_folder(path, overwrite=overwrite, inputs=inputs) as folder, ThreadPoolExecutor(1) as writer:
-        waiting: deque[Future[None]] = deque()
-        with clock.stage("Writing the results", 0.85) as tick:
+    with (
+        io.result_folder(path, overwrite=overwrite, inputs=inputs) as folder,
+        ThreadPoolExecutor(1) as writer,  # One thread, because HDF5 is not thread-safe.
+        ThreadPoolExecutor(1) as reporter,
+    ):
+        with clock.stage("Writing the results", 1.0) as tick:
+            summary = result.summary()
+            reporting = [reporter.submit(_write_report, result, folder)] if report else []
+            waiting: deque[Future[None]] = deque()
             for write in _writes(result, folder, tick):  # One file is compressed while the next is computed.
                 waiting.append(writer.submit(write))
                 if len(waiting) > _WAITING_FILES:
                     waiting.popleft().result()
-        if report:
-            with clock.stage("Writing the report", 1.0):
-                from bayesreg.report.group import write_report
-
-                write_report(result, folder / "report.html")
-        for written in waiting:
-            written.result()
-        summary = result.summary()
+            for job in (*waiting, *reporting):
+                job.result()
         io.write_summary({**summary, "seconds": {**summary["seconds"], **clock.seconds}}, folder / "summary.json")
+
+
+def _write_report(result: GroupRegistration, folder: Path) -> None:
+    from bayesreg.report.group import write_report
+
+    write_report(result, folder / "report.html")
 
 
 def _writes(result: GroupRegistration, folder: Path, tick: Tick) -> Iterator[Callable[[], None]]:

@@ -25,7 +25,7 @@ def write_report(result: GroupRegistration, path: Path) -> None:
     before = {number: slices.grey(result.image(number), result.affine(number)) for number in shown}
     after = {number: slices.grey(result.image(number), result.transform(number)) for number in shown}
     tissue = np.max(list(after.values()), 0) > 0.05
-    anatomy = _coloured(slices.values(result.anatomy(), nearest=True)) * tissue
+    anatomy = _by_brightness(slices.values(result.anatomy(), nearest=True), after[worst_first[-1]]) * tissue
 
     spread = slices.values(result.velocity_std(worst))
     spread[~tissue[..., 0]] = np.nan
@@ -68,6 +68,12 @@ def _stripes(pictures: dict[int, np.ndarray]) -> np.ndarray:
     stack = np.stack(list(pictures.values()))
     rows, columns = np.indices(stack.shape[1:3])
     return stack[(rows + columns) // 24 % len(stack), rows, columns]
+
+
+def _by_brightness(classes: np.ndarray, grey: np.ndarray) -> np.ndarray:
+    """Classes in colours that follow their brightness in a picture, so that like tissues look alike."""
+    means = np.bincount(classes.ravel(), grey[..., 0].ravel()) / np.bincount(classes.ravel()).clip(1)
+    return colormaps["viridis"](means.argsort().argsort()[classes] / max(len(means) - 1, 1))[..., :3]
 
 
 def _coloured(labels: np.ndarray) -> np.ndarray:
