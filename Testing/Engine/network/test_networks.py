@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 import torch
 
+import bayesreg
 from bayesreg.align.scan import Scan
+from bayesreg.bundled import demo_files
 from bayesreg.io import read_image
 from bayesreg.io.checkpoints import BUNDLED_FOLDER
 from bayesreg.kernels.spline import lattice_shape, upsample
@@ -10,6 +12,7 @@ from bayesreg.kernels.warp import identity_grid, sample_twin
 from bayesreg.sir.network import load_model
 from bayesreg.sir.network.architecture import Architecture, ProposalNetwork
 from bayesreg.spatial import Grid, Volume
+from phantoms import bend, make_grid, phantom
 
 ARCHITECTURES = [Architecture(), Architecture("pyramid", (8, 8, 8), (1, 2, 1))]
 
@@ -65,3 +68,28 @@ def test_bundled_model_knows_its_own_kind_of_scan(shared_data):
     assert "moving image has another contrast" in model.unlike_training_data(t1, scan("t2"))
     assert "fixed image has another contrast" in model.unlike_training_data(scan("flair"), t1)
     assert "covers less tissue" in model.unlike_training_data(small, small)
+
+
+def test_bundled_model_registers_the_demo_pair_alone_and_refined():
+    files = demo_files()
+    scans = [read_image(files[role]) for role in ("fixed", "moving")]
+    labels = {name: bayesreg.read_labels(files[name]) for name in ("fixed_labels", "moving_labels")}
+    matches = []
+    for refine in (False, True):
+        settings = bayesreg.RegistrationSettings(checkpoint="brain", refine=refine, candidates=48, samples=4)
+        found = bayesreg.register(*scans, settings, **labels)
+        assert (found.settings.checkpoint, found.failures) == ("brain", ())
+        assert found.propagated.dice["mean"] > 0.72
+        matches.append(found.quality.match_after)
+    assert matches[1] > matches[0] > found.quality.match_before + 0.1
+
+
+def test_scans_unlike_the_training_data_are_fitted_alone_with_a_note():
+    scans = phantom(make_grid(), bend)[0], phantom(make_grid(), seed=1)[0]
+    found, alone = (
+        bayesreg.register(*scans, bayesreg.RegistrationSettings(checkpoint=name, candidates=32, samples=4))
+        for name in ("brain", "none")
+    )
+    assert found.settings.checkpoint == "none"
+    assert "The model brain was not used" in found.notes[0]
+    np.testing.assert_array_equal(found.warped.data, alone.warped.data)

@@ -18,6 +18,7 @@ from itertools import pairwise
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numba
+from llvmlite.binding import get_host_cpu_features
 from numba.core import event
 
 from bayesreg.progress import announce_compilation
@@ -82,6 +83,14 @@ def twins_only() -> Iterator[None]:
 def as_array(tensor: Tensor) -> Any:
     """The C-ordered numpy view of a CPU tensor."""
     return tensor.detach().contiguous().numpy()
+
+
+def cpu_has_bfloat16() -> bool:
+    """Whether convolutions gain from that type. Where it is emulated they are far slower."""
+    try:
+        return bool(get_host_cpu_features().get("avx512bf16"))
+    except RuntimeError:  # LLVM cannot tell on some systems.
+        return False
 
 
 def thread_count() -> int:

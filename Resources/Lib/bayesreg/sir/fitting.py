@@ -21,7 +21,6 @@ from bayesreg.progress import Tick, part_of
 from bayesreg.sir.candidates import Candidates
 from bayesreg.sir.checks import measure_match
 from bayesreg.sir.curvature import fit_candidates
-from bayesreg.sir.proposal import Proposal
 from bayesreg.sir.settings import RegistrationSettings
 from bayesreg.spatial import AffineTransform, Volume
 
@@ -31,7 +30,7 @@ if TYPE_CHECKING:
 _WORKING_VOXELS = {"standard": MAX_WORKING_VOXELS, "fast": 1_000_000}
 _FINEST = Stage(1, 2, 24, rate=0.6, momentum=0.85)
 _FROM_SCRATCH = (Stage(4, 8, 60), Stage(2, 4, 60), _FINEST)
-_AFTER_NETWORK = (replace(_FINEST, iterations=20),)
+_AFTER_NETWORK = (replace(_FINEST, iterations=14, rate=1.0),)
 _SMALLEST_LEVEL = 2_000  # Voxels; a coarser level of a small image holds no anatomy.
 # Mutual information's gradient is noisier than that of local correlation.
 _SMOOTHNESS_BY_MATCH = {"ncc": ((0.7, 0.85), (1.0, 3.0)), "mi": ((0.4, 0.6), (2.5, 4.0))}
@@ -66,14 +65,15 @@ def fit(
     start: Tensor | None = None
     checkpoint = "brain" if settings.checkpoint == "auto" else os.path.basename(settings.checkpoint)
     if model is not None:
-        predicted = _predict(fixed, moving, affine, model)
-        if isinstance(predicted, str):
-            notes.append(f"The model {checkpoint} was not used, and the pair was fitted alone. {predicted}")
+        inputs = _model_inputs(fixed, moving, affine, model)
+        if isinstance(inputs, str):
+            notes.append(f"The model {checkpoint} was not used, and the pair was fitted alone. {inputs}")
         else:
-            pair, proposal = predicted
+            pair, aligned = inputs
             if not settings.refine:
+                proposal = model.propose(pair.fixed.image, aligned)
                 return Fit(pair, Candidates(proposal, settings.seed), _resolved(settings, pair, checkpoint), ())
-            start = proposal.mean
+            start = model.rough_mean(pair.fixed.image, aligned)
     if start is None:
         working = fixed.on(working_grid(fixed, max_voxels=_WORKING_VOXELS[settings.preset]))
         pair = Pair(
@@ -98,15 +98,15 @@ def _resolved(settings: RegistrationSettings, pair: Pair, checkpoint: str) -> Re
     return replace(used, similarity=similarity, smoothness=smoothness)
 
 
-def _predict(fixed: Scan, moving: Scan, affine: AffineTransform, model: Model) -> tuple[Pair, Proposal] | str:
-    """The model's proposal, or the reason why it does not suit these scans."""
+def _model_inputs(fixed: Scan, moving: Scan, affine: AffineTransform, model: Model) -> tuple[Pair, Tensor] | str:
+    """The pair at the model's voxel size and the aligned moving image, or why the model does not suit these scans."""
     grid = working_grid(fixed, spacing=model.spacing_mm)
     if grid.size > 2 * MAX_WORKING_VOXELS:
         return "The scans are too large for it."
     pair = Pair(fixed.on(grid), moving, affine)
     aligned = pair.warp()(pair.zero_field())
     reason = model.unlike_training_data(pair.fixed.volume(), Volume(aligned.cpu().numpy(), grid))
-    return reason or (pair, model.propose(pair.fixed.image, aligned))
+    return reason or (pair, aligned)
 
 
 def _similarity(pair: Pair, settings: RegistrationSettings) -> str:

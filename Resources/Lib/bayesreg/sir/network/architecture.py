@@ -88,8 +88,7 @@ class ProposalNetwork(nn.Module):
         self.register_buffer("log_weight_spread", torch.zeros(()))
 
     def forward(self, fixed: Tensor, moving: Tensor, covariance: bool = True) -> Prediction:
-        padding = [side for size in reversed(fixed.shape) for side in (0, (1 - size) % self.backbone.stride)]
-        found = self.backbone(*(functional.pad(image[None, None], padding, "replicate") for image in (fixed, moving)))
+        found = self.backbone(self._padded(fixed), self._padded(moving))
         nodes = lattice_shape(fixed.shape)
         mean, *drafts = (_crop(field, nodes) for field in (found.mean, *found.drafts))
         if not covariance:
@@ -103,6 +102,13 @@ class ProposalNetwork(nn.Module):
             columns = _crop(self.heads["low_rank"](found.quarter), tuple((size + 1) // 2 for size in nodes))
             low_rank = _LOW_RANK_GAIN * columns.unflatten(0, (-1, 3))
         return Prediction(mean, drafts, scale, neighbours, links, low_rank)
+
+    def rough_mean(self, fixed: Tensor, moving: Tensor) -> Tensor:
+        return _crop(self.backbone.rough_mean(self._padded(fixed), self._padded(moving)), lattice_shape(fixed.shape))
+
+    def _padded(self, image: Tensor) -> Tensor:
+        padding = [side for size in reversed(image.shape) for side in (0, (1 - size) % self.backbone.stride)]
+        return functional.pad(image[None, None], padding, "replicate")
 
 
 def _head(channels: int, hidden: int, maps: int, bias: bool, initial_std: float) -> nn.Module:

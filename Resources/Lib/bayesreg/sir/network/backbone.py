@@ -30,6 +30,11 @@ class Backbone(nn.Module):
         self.half_channels, self.quarter_channels = half_channels, quarter_channels
         self.stride, self.bias = stride, bias
 
+    def rough_mean(self, fixed: torch.Tensor, moving: torch.Tensor) -> torch.Tensor:
+        """A mean that is good enough to refine. A backbone may save work by leaving out its finest detail."""
+        found: BackboneOutput = self(fixed, moving)
+        return found.mean
+
 
 def activate(features: torch.Tensor) -> torch.Tensor:
     return functional.leaky_relu(features, 0.2)

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from bayesreg.io.checkpoints import CheckpointError, read_checkpoint, write_checkpoint
+from bayesreg.kernels.runtime import cpu_has_bfloat16
 from bayesreg.sir.network.architecture import Architecture, Prediction, ProposalNetwork
 from bayesreg.sir.network.domain import INTENSITY_PERCENTILE, difference_from, normalise
 from bayesreg.sir.proposal import Proposal
@@ -28,12 +29,20 @@ class Model:
     recipe: Mapping[str, Any]
     intensity_percentile: float = INTENSITY_PERCENTILE
 
+    @torch.no_grad()
     def propose(self, fixed: torch.Tensor, moving: torch.Tensor) -> Proposal:
         """One forward pass on two affinely aligned images (N0, N1, N2) of `spacing_mm`, whose background is 0."""
-        images = (normalise(image.float(), self.intensity_percentile) for image in (fixed, moving))
-        with torch.no_grad():
-            prediction: Prediction = self.network(*images)
+        prediction: Prediction = self.network(self._scaled(fixed), self._scaled(moving))
         return prediction.proposal()
+
+    @torch.no_grad()
+    def rough_mean(self, fixed: torch.Tensor, moving: torch.Tensor) -> torch.Tensor:
+        """A start for refinement, from the same images, at a part of the cost."""
+        with torch.autocast("cpu", torch.bfloat16, enabled=fixed.is_cpu and cpu_has_bfloat16()):
+            return self.network.rough_mean(self._scaled(fixed), self._scaled(moving))
+
+    def _scaled(self, image: torch.Tensor) -> torch.Tensor:
+        return normalise(image.float(), self.intensity_percentile)
 
     def unlike_training_data(self, fixed: Volume, moving: Volume) -> str | None:
         """Why this model should not be trusted with these scans on the working grid, or None."""

@@ -39,6 +39,17 @@ class WarpingPyramid(Backbone):
         self.carry = nn.ModuleList(nn.Conv3d(coarse, fine, 1) for fine, coarse in pairwise(widths))
 
     def forward(self, fixed: torch.Tensor, moving: torch.Tensor) -> BackboneOutput:
+        field, drafts, outputs = self._descend(fixed, moving, 0)
+        return BackboneOutput(2 * field, [2 * draft for draft in drafts], outputs[-1], outputs[-2])
+
+    def rough_mean(self, fixed: torch.Tensor, moving: torch.Tensor) -> torch.Tensor:
+        """Without the corrections at half resolution, which are most of the work."""
+        return 4 * double_resolution(self._descend(fixed, moving, 1)[0])
+
+    def _descend(
+        self, fixed: torch.Tensor, moving: torch.Tensor, finest: int
+    ) -> tuple[torch.Tensor, list[torch.Tensor], list[torch.Tensor]]:
+        """The field at level `finest`, the earlier levels' fields on its nodes, and each level's features."""
         features = channels_last(4 * torch.cat([fixed, moving]) - 2)
         levels = []
         for encoder in self.encoders:
@@ -50,7 +61,7 @@ class WarpingPyramid(Backbone):
         field = fixed.new_zeros(batch, 3, *features.shape[2:])  # in nodes of the current level
         drafts: list[torch.Tensor] = []
         outputs = []
-        for level in reversed(range(len(levels))):
+        for level in reversed(range(finest, len(levels))):
             if level < len(levels) - 1:
                 if self.training:
                     drafts.append(field)
@@ -59,7 +70,7 @@ class WarpingPyramid(Backbone):
                 state = double_resolution(self.carry[level](state))
             field, state = self.correctors[level](levels[level], field, state, self.iterations[level])
             outputs.append(torch.cat([state, levels[level][:batch]], 1))
-        return BackboneOutput(2 * field, [2 * draft for draft in drafts], outputs[-1], outputs[-2])
+        return field, drafts, outputs
 
 
 class _Residual(nn.Module):
