@@ -143,6 +143,17 @@ def store_part(typing: Any, array: Any, offset: Any, count: Any, value: Any) -> 
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Ask for an element to be cached. The offset may lie outside the array."""
+
+    def emit(builder: Any, array: Any, offset: Any) -> None:
+        address = _address(builder, array, offset, ir.IntType(8))
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(3), _INT(1))
+
+    return _emits(types.none, (array, offset), emit)
+
+
+@intrinsic
 def gather_pairs(typing: Any, array: Any, offset: Any, rows: Any, row_length: Any, columns: Any) -> Any:
     """The elements at `offset + rows * row_length + columns`, and those just after them."""
 

@@ -19,6 +19,7 @@ from bayesreg.kernels.lanes import (
     first_lane,
     load,
     load_part,
+    prefetch,
     ramp,
     shift_down,
     splat,
@@ -30,6 +31,7 @@ from bayesreg.kernels.runtime import as_array, compiled, inlined, run_in_threads
 
 OFFSETS = tuple(offset for offset in product((-1, 0, 1), repeat=3) if offset > (0, 0, 0))
 LINKS = ((0, 1), (0, 2), (1, 2))
+_AHEAD = 10 * WIDTH
 
 
 def shifted(values: Tensor, offset: tuple[int, ...], sign: int = 1) -> Tensor:
@@ -45,23 +47,33 @@ def transposed_neighbours(neighbours: Tensor) -> Tensor:
 
 
 @inlined
-def _entry(neighbours: np.ndarray, c: int, n: int, at: int, count: int) -> Any:
+def _entry(neighbours: np.ndarray, c: int, n: int, at: int, count: int, ahead: int) -> Any:
     if neighbours.shape[2] == 1:
         return splat(neighbours[c, n, 0])
-    return load_part(neighbours, (c * 13 + n) * neighbours.shape[2] + at, count)
+    at += (c * 13 + n) * neighbours.shape[2]
+    prefetch(neighbours, at + ahead)  # Thirteen streams are more than the processor follows by itself.
+    return load_part(neighbours, at, count)
 
 
 @inlined
 def _other_rows(
-    neighbours: np.ndarray, planes: np.ndarray, here: int, there: int, sign: int, c: int, at: int, count: int
+    neighbours: np.ndarray,
+    planes: np.ndarray,
+    here: int,
+    there: int,
+    sign: int,
+    c: int,
+    at: int,
+    count: int,
+    ahead: int,
 ) -> Any:
     """Offsets 1 to 12: the next row of this plane, and three rows of the next plane."""
     step = sign * planes.shape[2]
     a = b = d = splat(0.0)
     for n, row in ((1, here + step), (4, there - step), (7, there), (10, there + step)):
-        a += _entry(neighbours, c, n, at, count) * load(planes, row - sign)
-        b += _entry(neighbours, c, n + 1, at, count) * load(planes, row)
-        d += _entry(neighbours, c, n + 2, at, count) * load(planes, row + sign)
+        a += _entry(neighbours, c, n, at, count, ahead) * load(planes, row - sign)
+        b += _entry(neighbours, c, n + 1, at, count, ahead) * load(planes, row)
+        d += _entry(neighbours, c, n + 2, at, count, ahead) * load(planes, row + sign)
     return a + b + d
 
 
@@ -98,12 +110,12 @@ def _solve(
                     here, there, carry = _row_start(planes, i, j), _row_start(planes, i + 1, j), np.float32(0)
                     for k in range((length - 1) // WIDTH * WIDTH, -1, -WIDTH):
                         at, count = (i * size_y + j) * length + k, length - k
-                        known = _other_rows(neighbours, planes, here + k, there + k, 1, c, at, count)
+                        known = _other_rows(neighbours, planes, here + k, there + k, 1, c, at, count, -_AHEAD)
                         known += _linked(links, out, 3 * number * size, 1, c, at, count)
                         b = load_part(right, (3 * number + c) * size + at, count) - known
                         b = where_less(ramp(), count, b, 0.0)
                         # w[k] = b[k] + a[k] w[k + 1], for all lanes at once by doubling the reach four times.
-                        a = 0.0 - _entry(neighbours, c, 0, at, count)
+                        a = 0.0 - _entry(neighbours, c, 0, at, count, -_AHEAD)
                         b, a = b + a * shift_down(b, 1, 0.0), a * shift_down(a, 1, 1.0)
                         b, a = b + a * shift_down(b, 2, 0.0), a * shift_down(a, 2, 1.0)
                         b, a = b + a * shift_down(b, 4, 0.0), a * shift_down(a, 4, 1.0)
@@ -134,8 +146,8 @@ def _multiply(
                     here, there = _row_start(planes, i, j), _row_start(planes, i + 1, j)
                     for k in range(0, length, WIDTH):
                         at, count = (i * size_y + j) * length + k, length - k
-                        found = _other_rows(neighbours, planes, here + k, there + k, sign, c, at, count)
-                        found += _entry(neighbours, c, 0, at, count) * load(planes, here + k + sign)
+                        found = _other_rows(neighbours, planes, here + k, there + k, sign, c, at, count, _AHEAD)
+                        found += _entry(neighbours, c, 0, at, count, _AHEAD) * load(planes, here + k + sign)
                         found += _linked(links, values, 3 * number * size, sign, c, at, count)
                         store_part(out, first + at, count, found + load(planes, here + k))
 

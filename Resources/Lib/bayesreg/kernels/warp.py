@@ -9,7 +9,19 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from bayesreg.kernels.lanes import WIDTH, floor, gather_pairs, load, load_part, ramp, splat, store_part, where_less
+from bayesreg.kernels.lanes import (
+    WIDTH,
+    first_lane,
+    floor,
+    gather_pairs,
+    load,
+    load_part,
+    prefetch,
+    ramp,
+    splat,
+    store_part,
+    where_less,
+)
 from bayesreg.kernels.region import full_spans
 from bayesreg.kernels.runtime import as_array, compiled, inlined, run_in_threads, use_compiled
 from bayesreg.kernels.separable import Banded, combine, filter_axes_twin
@@ -37,6 +49,8 @@ def trilinear(values: np.ndarray, offset: int, shape: tuple[int, ...], x: Any, y
     j, v = cell(y, shape[1])
     k, w = cell(z, shape[2])
     rows, length = i * shape[1] + j, shape[2]
+    # The next plane is read soon, and its rows are too short for the processor to foresee.
+    prefetch(values, offset + (int(first_lane(rows)) + 2 * shape[1]) * length + int(first_lane(k)))
     a0, a1 = gather_pairs(values, offset, rows, length, k)
     b0, b1 = gather_pairs(values, offset + length, rows, length, k)
     c0, c1 = gather_pairs(values, offset + shape[1] * length, rows, length, k)
