@@ -3,6 +3,10 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from bayesreg.align import align_affine
+from bayesreg.align.affine import align_scans, stretch_of
+from bayesreg.align.scan import Scan
+from bayesreg.align.working_grid import even_spacing
+from bayesreg.io import read_image
 from bayesreg.spatial import AffineTransform
 from phantoms import make_grid, phantom
 
@@ -36,3 +40,10 @@ def test_rigid_alignment_is_a_rotation():
     rotation = align_affine(fixed, moving, rigid=True).matrix[:3, :3]
     np.testing.assert_allclose(rotation @ rotation.T, np.eye(3), atol=1e-9)
     assert Rotation.from_matrix(rotation).as_euler("xyz", degrees=True)[2] == pytest.approx(-10, abs=3)
+
+
+def test_a_flair_with_a_dark_scalp_keeps_its_size(shared_data):
+    """At the coarsest level its brain matches the T2's scalp."""
+    scans = (Scan.of(read_image(shared_data / f"thick_slices/study1_{name}.nii.gz")) for name in ("T2W", "FLAIR"))
+    t2, flair = (scan.no_finer_than(even_spacing(scan.grid, 80_000)) for scan in scans)
+    assert stretch_of(align_scans(t2, flair).matrix) < 1.04

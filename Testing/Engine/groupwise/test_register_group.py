@@ -90,6 +90,12 @@ def test_unnamed_contrasts_are_told_apart_and_a_stranger_is_flagged(images):
     assert "stranger fits the group badly" in found.warnings[0]
 
 
+def test_two_strangers_that_explain_each_other_are_flagged(images):
+    noise = np.random.default_rng(0).uniform(20, 100, images[0].grid.shape) * (images[0].data > 5)
+    strangers = [Volume(noise, images[0].grid), Volume(noise * 1.1, images[0].grid)]
+    assert register_group([*images, *strangers], modalities=[*MODALITIES, "pd", "pd"]).flagged == [3, 4]
+
+
 def test_the_command_writes_files_that_itk_agrees_with(scans, command, tmp_path):
     arguments = []
     for number, ((image, labels), modality) in enumerate(zip(scans, MODALITIES, strict=True)):

@@ -21,7 +21,7 @@ from bayesreg.spatial import AffineTransform, Grid, Volume
 _LEVELS = ((12_000, 60), (80_000, 40), (500_000, 15))  # Voxels, and the most steps.
 _FINALISTS = 4
 _TURN_MARGIN = 1.05  # Headers are usually right: a turned head must fit this much better.
-_MAX_STRETCH = 2.0
+_MAX_STRETCH, _DOUBTFUL_STRETCH = 2.0, 1.12
 
 
 def align_affine(
@@ -52,10 +52,16 @@ def align_scans(
         pairs.insert(0, (pairs[0][0].on(with_even_spacing(box, spacing)), pairs[0][1].no_finer_than(spacing)))
     levels = [_Level(*pair) for pair in pairs[:-1]]
     matrix = _search(levels[0], tick) if start is None else levels[0].climb(start.matrix, 30, rigid=True)
-    for number, (level, (_, steps)) in enumerate(zip(levels, _LEVELS, strict=True)):
+
+    def climb(number: int, matrix: np.ndarray) -> np.ndarray:
         tick(0.5 + 0.5 * number / len(levels))
-        matrix = level.climb(matrix, steps, rigid=rigid, first_step=0.2)
-    return AffineTransform(matrix)
+        return levels[number].climb(matrix, _LEVELS[number][1], rigid=rigid, first_step=0.2)
+
+    starts = [climb(0, matrix)]
+    # At the coarsest level one scan's scalp can match another's brain, so a large stretch has to beat none.
+    if stretch_of(np.linalg.solve(matrix, starts[0])) > _DOUBTFUL_STRETCH:
+        starts.append(matrix)
+    return AffineTransform(climb(2, max((climb(1, each) for each in starts), key=levels[1].score)))
 
 
 class _Level:

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 
 from bayesreg.groupwise.fields import resize
+from bayesreg.groupwise.iterative.local import MOST_TEMPLATES, explained_shares, modality_shares
+from bayesreg.groupwise.iterative.similarity import Group
 from bayesreg.groupwise.stacks import Stack
 
 _SAME_CONTRAST = 0.5  # correlation within the tissue, after the affine start
@@ -36,6 +38,17 @@ def _correlation(first: torch.Tensor, second: torch.Tensor) -> float:
     if int(tissue.sum()) < 3:
         return 0.0
     return float(torch.corrcoef(torch.stack([first[tissue], second[tissue]]))[0, 1].nan_to_num())
+
+
+def measure_fits(warped: Group) -> list[float]:
+    """How much of each image the others explain; or of its whole modality, where that fits the rest poorly."""
+    fits = explained_shares(warped)
+    if not 1 < len(set(warped.modalities)) < min(len(warped), MOST_TEMPLATES + 1):
+        return fits
+    shares = modality_shares(warped)
+    return [
+        min(fit, shares[m]) if shares[m] < POOR_FIT else fit for fit, m in zip(fits, warped.modalities, strict=True)
+    ]
 
 
 def fits_badly(fits: Sequence[float], modalities: Sequence[str]) -> list[bool]:

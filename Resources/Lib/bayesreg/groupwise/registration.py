@@ -12,10 +12,9 @@ from bayesreg.devices import resolve_device
 from bayesreg.errors import InputError, SettingsError
 from bayesreg.groupwise.anatomy import FittedAnatomy, LearntAnatomy
 from bayesreg.groupwise.checkpoint import TrainedModel, load_model
-from bayesreg.groupwise.checks import name_unknown_contrasts
+from bayesreg.groupwise.checks import measure_fits, name_unknown_contrasts
 from bayesreg.groupwise.inference import encode_group, infer_velocities
 from bayesreg.groupwise.inputs import Volumes, fingerprint
-from bayesreg.groupwise.iterative.local import explained_shares
 from bayesreg.groupwise.iterative.optimiser import optimise
 from bayesreg.groupwise.iterative.schedules import MULTIPLE, levels_of
 from bayesreg.groupwise.iterative.similarity import Group
@@ -92,7 +91,7 @@ def register_group(
     with clock.stage("Checking the fit", 1.0):
         warped = replace(group, images=warp_group(stack, velocities.total))
         anatomy = FittedAnatomy(warped) if trained is None else LearntAnatomy(trained.model, maps, velocities.total)
-        solution = Solution(order, contrasts, affines, working, velocities, anatomy, warped, explained_shares(warped))
+        solution = Solution(order, contrasts, affines, working, velocities, anatomy, warped, measure_fits(warped))
     grid = grids[order[0]] if all(each.matches(grids[0]) for each in grids) else box.result_grid()
     return GroupRegistration(volumes, label_maps, grid, solution, settings, method, notes, clock.seconds)
 

@@ -90,6 +90,14 @@ def slice_picture(rows: Sequence[tuple[str, np.ndarray]], scale: ScalarMappable 
     return data_uri(figure)
 
 
+def spread_picture(caption: str, grey: np.ndarray, millimetres: np.ndarray, body: np.ndarray) -> str:
+    """A map that is nowhere near 0, so it tints the anatomy instead of covering it."""
+    body = body & np.isfinite(millimetres)
+    scale = colour_scale(0, float(millimetres[body].max(initial=0)))
+    tinted = scale.to_rgba(np.nan_to_num(millimetres))[..., :3] * (0.45 + 0.55 * np.sqrt(grey))
+    return slice_picture([(caption, np.where(body[..., None], tinted, grey))], scale, "mm")
+
+
 def data_uri(figure: Figure) -> str:
     """A matplotlib figure as a PNG for an `img` tag."""
     buffer = io.BytesIO()

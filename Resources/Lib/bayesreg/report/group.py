@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib import colormaps
 
-from bayesreg.report.figures import Slices, colour_scale, heat_over, slice_picture
+from bayesreg.report.figures import Slices, colour_scale, heat_over, slice_picture, spread_picture
 from bayesreg.report.page import render_page
 
 if TYPE_CHECKING:
@@ -28,8 +28,6 @@ def write_report(result: GroupRegistration, path: Path) -> None:
     anatomy = _by_brightness(slices.values(result.anatomy(), nearest=True), after[worst_first[-1]]) * tissue
 
     spread = slices.values(result.velocity_std(worst))
-    spread[~tissue[..., 0]] = np.nan
-    spread_scale = colour_scale(0, float(np.nanmax(spread, initial=0)))
     moves = [np.linalg.norm(each(slices.points) - slices.points, axis=-1) for each in result.level_transforms(worst)]
     moves = [move * tissue[..., 0] for move in moves]
     move_scale = colour_scale(0, float(np.percentile(moves, 99.5)))
@@ -39,7 +37,7 @@ def write_report(result: GroupRegistration, path: Path) -> None:
         "scans": slice_picture([(captions[number], after[number]) for number in shown]),
         "anatomy": slice_picture([("Common anatomy", anatomy)]),
         "levels": slice_picture(levels, move_scale, "mm"),
-        "spread": slice_picture([(captions[worst], heat_over(after[worst], spread, spread_scale))], spread_scale, "mm"),
+        "spread": spread_picture(captions[worst], after[worst], spread, tissue[..., 0]),
     }
     shared = [(name, volume) for name, volume in result.templates.items() if result.modalities.count(name) > 1]
     if shared:

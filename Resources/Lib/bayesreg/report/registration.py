@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayesreg.report.figures import Slices, colour_scale, heat_over, slice_picture, two_colour
+from bayesreg.report.figures import Slices, colour_scale, heat_over, slice_picture, spread_picture, two_colour
 from bayesreg.report.page import render_page
 from bayesreg.spatial import AffineTransform
 
@@ -32,9 +32,7 @@ def write_report(result: Registration, path: Path) -> None:
     overlays = [(caption, two_colour(fixed, before)), ("After", two_colour(fixed, after))]
     pictures = {"scans": slice_picture(rows), "overlays": slice_picture(overlays)}
 
-    spread = slices.values(result.displacement_std) * body
-    scale = colour_scale(0, float(np.nanmax(spread, initial=0)))
-    pictures["spread"] = slice_picture([("Displacement spread", heat_over(fixed, spread, scale))], scale, "mm")
+    pictures["spread"] = spread_picture("Displacement spread", fixed, slices.values(result.displacement_std), body)
     change = np.log2(np.abs(slices.values(result.jacobian)).clip(1e-3)) * body
     scale = colour_scale(-2, 2, "RdBu_r")
     pictures["jacobian"] = slice_picture(

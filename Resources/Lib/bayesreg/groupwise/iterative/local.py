@@ -13,6 +13,7 @@ from torch import Tensor
 
 from bayesreg.groupwise.fields import resize, solve_symmetric, upper_pairs
 from bayesreg.groupwise.iterative.similarity import Force, Group
+from bayesreg.groupwise.stacks import Store
 
 MOST_TEMPLATES = 6  # Further modalities share templates, which keeps the cost linear in the group's size.
 WINDOW = 0.7  # A Gaussian's sigma, in cells of two voxels.
@@ -89,3 +90,17 @@ def explained_shares(group: Group) -> list[float]:
         share = (1 - fit.unexplained / fit.variance.clamp(min=1e-8)).clamp(0, 1)
         shares.append(float((weight * share).sum() / weight.sum().clamp(min=1e-6)))
     return shares
+
+
+def modality_shares(group: Group) -> dict[int, float]:
+    """The same for each modality's mean image. Repeated scans explain each other, also where all of them lie wrong."""
+    sums: dict[int, Tensor] = {}
+    for image, coverage, modality in group:
+        sums[modality] = torch.cat([image * coverage, coverage], 1) + sums.get(modality, 0)
+    store = Store(len(sums), image.numel(), image.device)
+    totals = torch.cat(list(sums.values()))
+    means, covered = totals[:, :1] / totals[:, 1:].clamp(min=1e-3), totals[:, 1:].clamp(max=1)
+    images, coverages = (
+        store.stack(each[rows.start : rows.stop] for rows in store.chunks) for each in (means, covered)
+    )
+    return dict(zip(sums, explained_shares(Group(images, coverages, list(sums))), strict=True))
