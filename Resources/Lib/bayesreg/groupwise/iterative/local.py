@@ -17,7 +17,6 @@ from bayesreg.groupwise.stacks import Store
 
 MOST_TEMPLATES = 6  # Further modalities share templates, which keeps the cost linear in the group's size.
 WINDOW = 0.7  # A Gaussian's sigma, in cells of two voxels.
-FIT_WINDOW = 2.0  # For judging: in a small window a few templates explain much by chance.
 NOISE_FLOOR = 0.02**2
 RIDGE = 0.01**2
 
@@ -33,7 +32,7 @@ class _Regression(NamedTuple):
     unexplained: Tensor
 
 
-def _regressions(group: Group, window: float) -> Iterator[tuple[Tensor, _Regression]]:
+def _regressions(group: Group) -> Iterator[tuple[Tensor, _Regression]]:
     slots = [modality % MOST_TEMPLATES for modality in group.modalities]
     counts = Counter(slots)
     sums: dict[int, Tensor] = {}
@@ -48,15 +47,15 @@ def _regressions(group: Group, window: float) -> Iterator[tuple[Tensor, _Regress
         if counts[slot] > 1:
             weight = coverage + 1e-3
             templates.append((sums[slot] - weight * image) / (weights[slot] - weight).clamp(min=1e-3))
-        yield image, _regress(image, templates, coverage * (covered - coverage).clamp(0, 1), window)
+        yield image, _regress(image, templates, coverage * (covered - coverage).clamp(0, 1))
 
 
-def _regress(image: Tensor, templates: list[Tensor], weight: Tensor, window: float) -> _Regression:
+def _regress(image: Tensor, templates: list[Tensor], weight: Tensor) -> _Regression:
     channels, own = [*templates, image], len(templates)
     cells = [(size + 1) // 2 for size in image.shape[2:]]
-    means = [resize(channel, cells, window) for channel in channels]
+    means = [resize(channel, cells, WINDOW) for channel in channels]
     covariance = {
-        (a, b): resize(channels[a] * channels[b], cells, window).addcmul_(means[a], means[b], value=-1)
+        (a, b): resize(channels[a] * channels[b], cells, WINDOW).addcmul_(means[a], means[b], value=-1)
         for a, b in upper_pairs(len(channels))
     }
     normal = {(a, b): covariance[a, b] + RIDGE if a == b else covariance[a, b] for a, b in upper_pairs(own)}
@@ -71,7 +70,7 @@ class LocalLinear:
     """Each window's residual counts in proportion to the variance there, so faint structures pull as strong ones do."""
 
     def forces(self, group: Group) -> Iterator[Force]:
-        for image, fit in _regressions(group, WINDOW):
+        for image, fit in _regressions(group):
             precision = 1 / (fit.unexplained + fit.variance.relu() + NOISE_FLOOR)
             terms = torch.cat([torch.ones_like(precision), fit.offset, *fit.gains], 1) * precision
             spread = resize(terms, image.shape[2:], WINDOW)
@@ -83,12 +82,14 @@ class LocalLinear:
 
 def explained_shares(group: Group) -> list[float]:
     """For each image, the share of its local variance that the others explain, averaged over its tissue."""
-    shares = []
-    for image, fit in _regressions(group, FIT_WINDOW):
+    shares, tissue = [], (group.images.mean() > 0.15).float()
+    # Any two bodies can be given one outline, so windows that reach it count for less.
+    inner = resize(tissue, [(size + 1) // 2 for size in tissue.shape[2:]], WINDOW) ** 4
+    for image, fit in _regressions(group):
         textured = fit.variance.relu() / (fit.variance.relu() + NOISE_FLOOR)
-        weight = resize(fit.weight * (image > 0.15), textured.shape[2:]) * textured
+        weight = resize(fit.weight * (image > 0.15), textured.shape[2:]) * textured * inner
         share = (1 - fit.unexplained / fit.variance.clamp(min=1e-8)).clamp(0, 1)
-        shares.append(float((weight * share).sum() / weight.sum().clamp(min=1e-6)))
+        shares.append(float((weight * share).sum() / weight.sum().clamp(min=1e-20)))
     return shares
 
 
