@@ -34,9 +34,9 @@ def make_grid(kind="ras", extent=(70, 80, 64), centre=(0, 0, 0), scale=1.0):
     return Grid(tuple(shape), affine)
 
 
-def bend(points, millimetres=2.5):
+def bend(points, millimetres=2.5, scale=13):
     """A smooth, invertible warp."""
-    return points + millimetres * np.sin(points[..., [1, 2, 0]] / 13 + (0.3, 1.0, 2.0))
+    return points + millimetres * np.sin(points[..., [1, 2, 0]] / scale + (0.3, 1.0, 2.0))
 
 
 def phantom(grid, to_head=lambda points: points, contrast=0, noise=1.0, seed=0):

@@ -64,7 +64,7 @@ def main(data: Path, runs: Path) -> None:
 
     print("| Method | Warping index (voxels) |\n|---|---|")
     row("Unregistered", None)
-    for method in ("ape", "cte", "xcoreg", "local"):
+    for method in ("ape", "cte", "xcoreg"):
         row(method, GroupSettings(method=method, start="none"))
     for name, (strategy, registration) in VARIANTS.items():
         overrides = [f"data.folder={data}", f"training.output={runs / name}"]

@@ -13,8 +13,8 @@ from phantoms import bend, make_grid, phantom
 
 MODALITIES = ["t1", "t2", "t1"]
 MOVES = [
-    partial(bend, millimetres=1.5),
-    lambda points: bend(points, -2) + np.array([4, -3, 2]),
+    partial(bend, millimetres=2.5, scale=6),
+    lambda points: points + np.array([4, -3, 2]),
     lambda points: 1.08 * points,
 ]
 POINTS = np.random.default_rng(0).uniform(-13, 13, (300, 3))
@@ -23,7 +23,9 @@ POINTS = np.random.default_rng(0).uniform(-13, 13, (300, 3))
 @pytest.fixture(scope="module")
 def scans():
     kinds = zip(("oblique", "sagittal", "anisotropic"), MOVES, (0, 1, 0), strict=True)
-    return [phantom(make_grid(kind), move, contrast, seed=n) for n, (kind, move, contrast) in enumerate(kinds)]
+    return [
+        phantom(make_grid(kind, scale=0.7), move, contrast, seed=n) for n, (kind, move, contrast) in enumerate(kinds)
+    ]
 
 
 @pytest.fixture(scope="module")
@@ -94,6 +96,11 @@ def test_two_strangers_that_explain_each_other_are_flagged(images):
     noise = np.random.default_rng(0).uniform(20, 100, images[0].grid.shape) * (images[0].data > 5)
     strangers = [Volume(noise, images[0].grid), Volume(noise * 1.1, images[0].grid)]
     assert register_group([*images, *strangers], modalities=[*MODALITIES, "pd", "pd"]).flagged == [3, 4]
+
+
+def test_local_correlation_refuses_mixed_contrasts(images):
+    with pytest.raises(BayesRegError, match="local needs one contrast, but this group has t1, t2"):
+        register_group(images, GroupSettings(method="local"), modalities=MODALITIES)
 
 
 def test_the_command_writes_files_that_itk_agrees_with(scans, command, tmp_path):

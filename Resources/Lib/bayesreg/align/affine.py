@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from functools import cached_property
 from itertools import combinations, permutations, product
+from operator import itemgetter
 
 import numpy as np
 import torch
@@ -51,17 +52,20 @@ def align_scans(
         spacing = even_spacing(box, voxels)
         pairs.insert(0, (pairs[0][0].on(with_even_spacing(box, spacing)), pairs[0][1].no_finer_than(spacing)))
     levels = [_Level(*pair) for pair in pairs[:-1]]
-    matrix = _search(levels[0], tick) if start is None else levels[0].climb(start.matrix, 30, rigid=True)
+    poses = _search(levels[0], tick) if start is None else [(levels[0].climb(start.matrix, 30, rigid=True), 1.0)]
 
     def climb(number: int, matrix: np.ndarray) -> np.ndarray:
-        tick(0.5 + 0.5 * number / len(levels))
+        tick(0.8 if number == 2 else 0.5)
         return levels[number].climb(matrix, _LEVELS[number][1], rigid=rigid, first_step=0.2)
 
-    starts = [climb(0, matrix)]
-    # At the coarsest level one scan's scalp can match another's brain, so a large stretch has to beat none.
-    if stretch_of(np.linalg.solve(matrix, starts[0])) > _DOUBTFUL_STRETCH:
-        starts.append(matrix)
-    return AffineTransform(climb(2, max((climb(1, each) for each in starts), key=levels[1].score)))
+    rivals = []
+    for pose, margin in poses:
+        stretched = climb(0, pose)
+        # At the coarsest level one scan's scalp can match another's brain, so a large stretch has to beat none.
+        doubtful = stretch_of(np.linalg.solve(pose, stretched)) > _DOUBTFUL_STRETCH
+        for matrix in (climb(1, each) for each in ([stretched, pose] if doubtful else [stretched])):
+            rivals.append((levels[1].score(matrix) / margin, matrix))
+    return AffineTransform(climb(2, max(rivals, key=itemgetter(0))[1]))
 
 
 class _Level:
@@ -176,16 +180,21 @@ def _starts(level: _Level) -> tuple[list[np.ndarray], list[np.ndarray]]:
     return upright, [_placed(turn, source, target) for turn in turns[1:] if np.linalg.det(turn) > 0]
 
 
-def _search(level: _Level, tick: Tick) -> np.ndarray:
-    """A few rigid steps from every start, and more from the best of them."""
-    winners = []
+def _search(level: _Level, tick: Tick) -> list[tuple[np.ndarray, float]]:
+    """Rigid poses worth refining, each with the margin that it must win by. The best starts get more steps."""
+    winners: list[np.ndarray] = []
     for number, starts in enumerate(_starts(level)):
         tried: list[np.ndarray] = []
         for start in starts:
             tick(0.25 * (number + len(tried) / len(starts)))
             tried.append(level.climb(start, 8, rigid=True))
         finalists = sorted(tried, key=level.score, reverse=True)[:_FINALISTS]
-        for finalist in finalists:
-            matrix = level.climb(finalist, 24, rigid=True, first_step=0.3)
-            winners.append((level.score(matrix) / _TURN_MARGIN**number, matrix))
-    return max(winners, key=lambda winner: winner[0])[1]
+        if finalists:
+            winners.append(
+                max((level.climb(each, 24, rigid=True, first_step=0.3) for each in finalists), key=level.score)
+            )
+    upright, turned = winners[0], winners[-1]
+    poses = [(upright, 1.0)]
+    if level.score(turned) > _TURN_MARGIN * level.score(upright):
+        poses.append((turned, _TURN_MARGIN))
+    return poses

@@ -83,7 +83,7 @@ def register_group(
             maps = encode_group(model, stack, [known[number] for number in order], part_of(tick, 0, 0.3))
             velocities = infer_velocities(model, maps, part_of(tick, 0.3, 1))
     if settings.refine:
-        method = settings.method if settings.method != "auto" else "xcoreg" if any(group.modalities) else "local"
+        method = _method_for(contrasts, settings.method)
         with clock.stage("Optimising the deformations", 0.95) as tick:
             velocities = _refine(group, method, settings.smoothness, velocities, tick)
     assert velocities is not None
@@ -157,6 +157,16 @@ def _check_dimensions(grids: Sequence[Grid], names: Sequence[str], trained: Trai
             f"The checkpoint {trained.name} is for {trained.model.architecture.dimensions}D images, and {names[0]} "
             "is not one. Choose another checkpoint, or none."
         )
+
+
+def _method_for(contrasts: Sequence[str], method: str) -> str:
+    mixed = len(set(contrasts)) > 1
+    if method == "local" and mixed:
+        raise SettingsError(
+            f"The method local needs one contrast, but this group has {', '.join(sorted(set(contrasts)))}. "
+            "Choose auto, or give all scans one modality if they share it."
+        )
+    return method if method != "auto" else "xcoreg" if mixed else "local"
 
 
 def _refine(group: Group, method: str, smoothness: float, start: Velocities | None, tick: Tick) -> Velocities:

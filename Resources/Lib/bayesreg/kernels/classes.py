@@ -1,7 +1,9 @@
 """Voxelwise sums over the classes of a latent label map, which fill one vector of lanes.
 
-Images are (n, voxels) positions in a table's rows, each within 0 to below its last row; tables are (n, rows, CLASSES).
+Images are (n, voxels) positions in a table's rows; tables are (n, rows, CLASSES).
 """
+
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,15 +21,32 @@ def _row(position: float, rows: int) -> int:
     return int(min(position, rows - 1)) if position > 0 else 0
 
 
+@inlined
+def _read(tables: np.ndarray, n: int, position: float) -> Any:
+    """Between rows linearly: with steps, rounding errors would grow from one iteration of an optimiser to the next."""
+    rows = tables.shape[1]
+    row = _row(position, rows - 1)
+    low, share = (
+        load(tables, (n * rows + row) * WIDTH),
+        min(max(position - np.float32(row), np.float32(0)), np.float32(1)),
+    )
+    return low + (load(tables, (n * rows + row + 1) * WIDTH) - low) * share
+
+
+def _read_twin(table: Tensor, positions: Tensor) -> Tensor:
+    rows = positions.long().clamp(0, len(table) - 2)
+    return torch.lerp(table[rows], table[rows + 1], (positions - rows).clamp(0, 1)[:, None])
+
+
 @compiled
 def _multiply(
     labels: np.ndarray, positions: np.ndarray, weights: np.ndarray, tables: np.ndarray, start: int, stop: int
 ) -> None:
-    count, rows = tables.shape[:2]
+    count = len(tables)
     for voxel in range(np.uint64(start), np.uint64(stop)):
         product = load(labels, np.int64(voxel) * WIDTH)
         for n in range(count):
-            ratio = load(tables, (n * rows + _row(positions[n, voxel] + 0.5, rows)) * WIDTH)
+            ratio = _read(tables, n, positions[n, voxel])
             product = product * (ratio * weights[n, voxel] + (1 - weights[n, voxel])) + 1e-20
             if n % 4 == 3 or n == count - 1:
                 product = product * (1 / total(product))
@@ -48,7 +67,7 @@ def multiply_classes(labels: Tensor, positions: Tensor, weights: Tensor, tables:
 
 def multiply_classes_twin(labels: Tensor, positions: Tensor, weights: Tensor, tables: Tensor) -> Tensor:
     for position, weight, table in zip(positions, weights[..., None], tables, strict=True):
-        labels = labels * (table[(position + 0.5).long()] * weight + (1 - weight)) + 1e-20
+        labels = labels * (_read_twin(table, position) * weight + (1 - weight)) + 1e-20
         labels = labels / labels.sum(1, keepdim=True)
     return labels
 
@@ -57,15 +76,14 @@ def multiply_classes_twin(labels: Tensor, positions: Tensor, weights: Tensor, ta
 def _expect(
     labels: np.ndarray, positions: np.ndarray, tables: np.ndarray, out: np.ndarray, start: int, stop: int
 ) -> None:
-    count, rows = tables.shape[:2]
     for voxel in range(np.uint64(start), np.uint64(stop)):
         label = load(labels, np.int64(voxel) * WIDTH)
-        for n in range(count):
-            out[n, voxel] = total(label * load(tables, (n * rows + _row(positions[n, voxel], rows)) * WIDTH))
+        for n in range(len(tables)):
+            out[n, voxel] = total(label * _read(tables, n, positions[n, voxel]))
 
 
 def expect_over_classes(labels: Tensor, positions: Tensor, tables: Tensor) -> Tensor:
-    """The table row at or below each position, averaged under that voxel's class probabilities: (n, voxels)."""
+    """The table at each position, averaged under that voxel's class probabilities: (n, voxels)."""
     if not use_compiled(labels, positions):
         return expect_over_classes_twin(labels, positions, tables)
     out = torch.empty(positions.shape)
@@ -74,7 +92,7 @@ def expect_over_classes(labels: Tensor, positions: Tensor, tables: Tensor) -> Te
 
 
 def expect_over_classes_twin(labels: Tensor, positions: Tensor, tables: Tensor) -> Tensor:
-    return torch.stack([(table[row.long()] * labels).sum(1) for row, table in zip(positions, tables, strict=True)])
+    return torch.stack([(_read_twin(table, row) * labels).sum(1) for row, table in zip(positions, tables, strict=True)])
 
 
 @compiled

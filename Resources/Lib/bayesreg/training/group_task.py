@@ -78,7 +78,6 @@ class GroupTask:
     """Maximises the weighted ELBO. Pass `network` to train a model with another encoder or registration module."""
 
     def __init__(self, recipe: GroupRecipe, device: torch.device, network: GroupModel | None = None) -> None:
-        torch.set_flush_denormal(True)  # Unused classes have vanishing gradients, which a CPU handles slowly.
         self.recipe, self.device = recipe, device
         self.network = (network or GroupModel(recipe.model)).channels_last()
         self.model = _Objective(self.network, recipe.loss)

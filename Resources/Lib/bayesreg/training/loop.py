@@ -96,6 +96,8 @@ def train(
     forward = convert_outputs_to_fp32(autocast(wrapped))
 
     with ExitStack() as stack:
+        torch.set_flush_denormal(True)  # A CPU handles vanishing gradients slowly.
+        stack.callback(torch.set_flush_denormal, False)
         if accelerator.is_main_process:
             log = stack.enter_context(SummaryWriter(settings.output / "logs", purge_step=done + 1))
         for step in range(done + 1, settings.steps + 1):

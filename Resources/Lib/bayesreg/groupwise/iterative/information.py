@@ -60,5 +60,6 @@ class CommonClasses:
         labels = self._model.posterior(group)
         tables = slopes_of(-self._model.ratios.log())
         for rows, images, coverage in group.chunks():
-            slopes = expect_over_classes(labels, bin_position(images.flatten(1)), tables[rows]).view_as(images)
+            between_bins = bin_position(images.flatten(1)).sub_(0.5)
+            slopes = expect_over_classes(labels, between_bins, tables[rows]).view_as(images)
             yield from map(_force, slopes.split(1), coverage.split(1))

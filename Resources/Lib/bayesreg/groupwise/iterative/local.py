@@ -1,7 +1,7 @@
 """The local linear model: near any point, an image is a linear mix of the other images' templates, plus noise.
 
 With one modality this is local cross-correlation against the mean of the others. With several it finds, window
-by window, whichever mix of contrasts shows the same structures, and so needs no global relation of intensities.
+by window, whichever mix of contrasts shows the same structures. That can judge a fit, but is too free to steer one.
 """
 
 from collections import Counter

@@ -1,26 +1,23 @@
 """The smoothness prior on a velocity field, and Gauss-Newton steps under it."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from bayesreg.groupwise.fields import along_axes
+from bayesreg.kernels.separable import Banded
+
 _ITERATIONS = 6
 _ANCHOR = 1e-3  # Of the membrane's weight: keeps the system definite where there is no image.
 
 
-def _cosine_basis(size: int, device: torch.device) -> Tensor:
+@lru_cache(maxsize=32)
+def _cosine_basis(size: int) -> Banded:
     basis = np.cos(np.pi * np.arange(size)[:, None] * (np.arange(size) + 0.5) / size)
-    return torch.tensor(basis / np.linalg.norm(basis, axis=1, keepdims=True), dtype=torch.float32, device=device)
-
-
-def _in_basis(values: Tensor, bases: Sequence[Tensor]) -> Tensor:
-    """One dense matrix along each spatial axis of ``[N, D, *shape]``."""
-    shape = values.shape
-    for axis, basis in enumerate(bases[:-1], 2):
-        values = basis @ values.reshape(-1, shape[axis], shape[axis + 1 :].numel())
-    return values.view(shape) @ bases[-1].T
+    return Banded(basis / np.linalg.norm(basis, axis=1, keepdims=True))
 
 
 class SmoothnessPrior:
@@ -30,8 +27,8 @@ class SmoothnessPrior:
     """
 
     def __init__(self, shape: Sequence[int], membrane: float, bending: float, device: torch.device) -> None:
-        self._forward = [_cosine_basis(size, device) for size in shape]
-        self._backward = [basis.T for basis in self._forward]
+        self._forward = [_cosine_basis(size) for size in shape]
+        self._backward = [basis.adjoint for basis in self._forward]
         laplacian = torch.zeros((), device=device)
         for size in shape:
             laplacian = laplacian[..., None] + 2 - 2 * torch.cos(torch.pi * torch.arange(size, device=device) / size)
@@ -45,22 +42,22 @@ class SmoothnessPrior:
         axes = tuple(range(1, velocity.ndim))
         typical = curvature.diagonal(dim1=1, dim2=2).mean(axes).view(-1, *[1] * len(axes))
         preconditioner = 1 / (self.spectrum + typical)
-        residual = -_in_basis(slope, self._forward).addcmul_(_in_basis(velocity, self._forward), self.spectrum)
+        residual = -along_axes(slope, self._forward).addcmul_(along_axes(velocity, self._forward), self.spectrum)
         step, direction = torch.zeros_like(residual), residual * preconditioner
         energy = (residual * direction).sum(axes, keepdim=True)
         for _ in range(_ITERATIONS):
-            moved = _in_basis(direction, self._backward)
+            moved = along_axes(direction, self._backward)
             pushed = curvature[:, 0] * moved[:, :1]
             for axis in range(1, moved.shape[1]):
                 pushed.addcmul_(curvature[:, axis], moved[:, axis : axis + 1])
-            product = _in_basis(pushed, self._forward).addcmul_(direction, self.spectrum)
+            product = along_axes(pushed, self._forward).addcmul_(direction, self.spectrum)
             length = energy / (direction * product).sum(axes, keepdim=True).clamp(min=1e-20)
             step.addcmul_(length, direction)
             residual.addcmul_(length, product, value=-1)
             improved = residual * preconditioner
             earlier, energy = energy, (residual * improved).sum(axes, keepdim=True)
             direction = improved.addcmul_(energy / earlier.clamp(min=1e-20), direction)
-        return _in_basis(step, self._backward)
+        return along_axes(step, self._backward)
 
     def variance(self, curvature: Tensor) -> Tensor:
         """The posterior variance at a node if the data's ``curvature`` were everywhere what it is there."""
