@@ -13,15 +13,24 @@ _ROUNDS = 4
 _OUTLIERS = 1e-3  # The share of voxels, such as lesions, whose intensity says nothing of their class.
 
 
-def principal_image(group: Group) -> Tensor:
-    """The first principal component of the images, as a weighted sum whose weights have absolute sum 1."""
+def principal_weights(group: Group, *, within_tissue: bool = False) -> Tensor:
+    """The images' first principal component, with absolute sum 1. The background would make all weights positive."""
     samples = torch.stack([image.flatten()[:: image.numel() // 20_000 | 1] for image, _, _ in group])
-    weights = torch.linalg.eigh(torch.cov(samples))[1][:, -1]
-    weights = weights / weights.abs().sum() * (1 if weights.sum() >= 0 else -1)
-    total = torch.zeros(())
-    for (image, _, _), weight in zip(group, weights, strict=True):
-        total = total + weight * (image if weight >= 0 else image - 1)
-    return total
+    tissue = samples.mean(0) > 0.15
+    if within_tissue and tissue.sum() > 1:
+        samples = samples[:, tissue]
+    weights: Tensor = torch.linalg.eigh(torch.cov(samples))[1][:, -1]
+    return weights / weights.abs().sum() * (1 if weights.sum() >= 0 else -1)
+
+
+def weighted(image: Tensor, weight: Tensor) -> Tensor:
+    """One image's part of the principal image; a negative weight inverts it within 0 to 1."""
+    return weight * (image if weight >= 0 else image - 1)
+
+
+def principal_image(group: Group, weights: Tensor) -> Tensor:
+    parts = (weighted(image, weight) for (image, _, _), weight in zip(group, weights, strict=True))
+    return sum(parts, torch.zeros(()))
 
 
 @dataclass(frozen=True)
@@ -35,7 +44,7 @@ class ClassModel:
     @classmethod
     def fit(cls, group: Group) -> "ClassModel":
         """Expectation-maximisation, from the background and equally filled bands of the principal image."""
-        brightness = thinned(principal_image(group))[0]
+        brightness = thinned(principal_image(group, principal_weights(group)))[0]
         tissue = brightness[brightness > brightness.min() + 0.1]
         steps = torch.linspace(0, 1, CLASSES, device=tissue.device)[:-1]
         bands = torch.bucketize(brightness, torch.quantile(tissue, steps) if len(tissue) else steps)

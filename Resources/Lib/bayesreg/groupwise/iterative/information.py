@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from bayesreg.groupwise.fields import smooth
-from bayesreg.groupwise.iterative.classes import ClassModel, principal_image
+from bayesreg.groupwise.iterative.classes import ClassModel, principal_image, principal_weights, weighted
 from bayesreg.groupwise.iterative.histograms import bin_position, joint_histogram, slopes_of
 from bayesreg.groupwise.iterative.similarity import Force, Group
 from bayesreg.kernels.classes import expect_over_classes
@@ -17,12 +17,10 @@ def _force(slope: Tensor, coverage: Tensor) -> Force:
     return Force(slope * coverage, smooth(slope.square(), 2.0).mul_(coverage))
 
 
-def _slope_given(image: Tensor, other: Tensor, weight: Tensor, *, mutual: bool) -> Tensor:
-    """The derivative by ``image`` of its entropy given ``other``, or of minus their mutual information."""
+def _slope_given(image: Tensor, other: Tensor, weight: Tensor) -> Tensor:
+    """The derivative by ``image`` of its entropy given ``other``, less its own entropy."""
     counts = joint_histogram(image, other, weight)
-    table = -counts.log()
-    if mutual:
-        table = table + counts.sum(1, keepdim=True).log()
+    table = counts.sum(1, keepdim=True).log() - counts.log()
     return slopes_of(table)[bin_position(image).long(), bin_position(other).round().long()]
 
 
@@ -35,18 +33,23 @@ class PairwiseInformation:
             for other_number, (other, other_coverage, _) in enumerate(group):
                 if other_number != number:
                     overlap = coverage * other_coverage
-                    force = _force(_slope_given(image, other, overlap, mutual=True), overlap)
+                    force = _force(_slope_given(image, other, overlap), overlap)
                     slope, curvature = slope + force.slope, curvature + force.curvature
             yield Force(slope / (len(group) - 1), curvature / (len(group) - 1))
 
 
 class TemplateEntropy:
-    """CTE: each image's entropy given a template, the first principal component of the warped images."""
+    """CTE: each image's entropy given a template, the first principal component of the warped images.
+
+    An image is left out of its own template, and its own entropy is taken off, or it would gain by hiding its detail.
+    """
 
     def forces(self, group: Group) -> Iterator[Force]:
-        template = principal_image(group)
-        for image, coverage, _ in group:
-            yield _force(_slope_given(image, template, coverage, mutual=False), coverage)
+        weights = principal_weights(group, within_tissue=True)
+        total = principal_image(group, weights)
+        for (image, coverage, _), weight in zip(group, weights, strict=True):
+            template = (total - weighted(image, weight)) / (1 - weight.abs()).clamp(min=1e-3)
+            yield _force(_slope_given(image, template, coverage), coverage)
 
 
 class CommonClasses:
