@@ -27,6 +27,8 @@ _TAGS = (_IMAGE_TYPE, _MODALITY, _DESCRIPTION, _SERIES_UID, _SERIES_NUMBER, _ECH
 _NOT_AN_IMAGE = re.compile(
     rb"\x02\x00\x02\x00UI..(1\.2\.840\.10008\.(1\.3\.10|5\.1\.4\.1\.1\.(9|11|66|88|104|481)(?!\d))|1\.3\.)", re.DOTALL
 )
+_PIXEL_DATA = re.compile(rb"\xe0\x7f\x10\x00(?:O[BW]\x00\x00)?(....)", re.DOTALL)  # The tag, and its length.
+_LONGEST_HEADER = 2**18
 DICOM_SUFFIXES = (".dcm", ".dicom", ".ima")
 _SAME_PLACE_MM = 1e-3
 _CONVERT = "Convert it to NIfTI with dcm2niix or Slicer, and use one 3D volume."
@@ -176,4 +178,11 @@ def _slice_step(path: Path, origins: np.ndarray, normal: np.ndarray) -> tuple[np
 
 
 def _read_pixels(path: Path) -> np.ndarray:
-    return read_voxels(path, "GDCMImageIO", sitk.sitkFloat32)
+    pixels = read_voxels(path, "GDCMImageIO", sitk.sitkFloat32)
+    # The GDCM of SimpleITK 2.4 fills in missing pixels without a word.
+    for element in _PIXEL_DATA.finditer(first_bytes(path, _LONGEST_HEADER)):
+        length = int.from_bytes(element[1], "little")
+        plausible = length in (pixels.size, 2 * pixels.size, 4 * pixels.size)
+        if plausible and element.end() + length > path.stat().st_size:
+            raise damaged(path, EOFError("its last pixels are missing"))
+    return pixels
