@@ -46,7 +46,7 @@ def register(
     similarity: Annotated[str, _choice("ncc for like contrasts, mi for unlike ones.", "auto|ncc|mi")] = "auto",
     smoothness: Annotated[float | None, _choice("1 for different people, 3 for one; automatic by default.")] = None,
     candidates: Annotated[int | None, _choice("Draws to weigh: 1200, or 200 with the fast preset.")] = None,
-    samples: Annotated[int | None, _choice("Draws to keep: 80, or 24 with the fast preset.")] = None,
+    samples: Annotated[int | None, _choice("Draws to keep: 80, or 16 with the fast preset.")] = None,
     weighting: Annotated[str, _choice("Weigh votes at each voxel, or as whole samples.", "local|global")] = "local",
     temperature: Annotated[float, _choice("Higher trusts fewer candidates.")] = 1.5,
     covariance: Annotated[str, _choice("The form of a proposal fitted to the pair.", "D|C|LD|LC")] = "LC",

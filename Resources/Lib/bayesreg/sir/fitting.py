@@ -34,6 +34,7 @@ _AFTER_NETWORK = (replace(_FINEST, iterations=14, rate=1.0),)
 _SMALLEST_LEVEL = 2_000  # Voxels; a coarser level of a small image holds no anatomy.
 # Mutual information's gradient is noisier than that of local correlation.
 _SMOOTHNESS_BY_MATCH = {"ncc": ((0.7, 0.85), (1.0, 3.0)), "mi": ((0.4, 0.6), (2.5, 4.0))}
+_TOO_SURE = "Without refinement, the samples of the model brain lie too close together: the maps understate the doubt."
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,8 @@ def fit(
             pair, aligned = inputs
             if not settings.refine:
                 proposal = model.propose(pair.fixed.image, aligned)
-                return Fit(pair, Candidates(proposal, settings.seed), _resolved(settings, pair, checkpoint), ())
+                caution = (_TOO_SURE,) if checkpoint == "brain" else ()
+                return Fit(pair, Candidates(proposal, settings.seed), _resolved(settings, pair, checkpoint), caution)
             start = model.rough_mean(pair.fixed.image, aligned)
     if start is None:
         working = fixed.on(working_grid(fixed, max_voxels=_WORKING_VOXELS[settings.preset]))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import torch
@@ -77,7 +79,14 @@ def register(
         weights = tempered_weights(log_weights, settings.temperature)
         chosen = tuple(resample_indices(weights, settings.counts[1], settings.seed))
         posterior = Posterior(candidates, chosen, log_weights, pair.grid, fixed.grid, start.transform)
-    with stages.stage("Combining the samples", 0.9) as tick:
+        transform = posterior.mean()
+
+    @cache
+    def maps() -> tuple[Volume, Volume]:
+        warped = resample(moving, fixed, transform, outside=background_of(moving.data))
+        return replace(warped, warnings=()), jacobian_determinant(transform, fixed.grid)
+
+    with stages.stage("Combining the samples", 0.9) as tick, ThreadPoolExecutor(1) as background:
         spread, draw, vote, labels = Spread(pair, mean), candidates.drawer(), None, None
         if start.labels is not None:
             options = {"like_contrasts": fitted.settings.similarity == "ncc", "local": settings.weighting == "local"}
@@ -89,12 +98,13 @@ def register(
             spread.add(field, samples)
             if vote is not None:
                 vote.add(field, samples)
+        if fixed.grid.size <= MAX_DETAIL_VOXELS:  # Closing the vote takes one core; larger scans need the memory.
+            background.submit(maps)
         if vote is not None and moving_labels is not None:
             labels = propagate(vote, lambda sample: draw(chosen[sample]), fixed.grid, moving_labels, fixed_labels)
         del vote, scan
     with stages.stage("Making the maps", 1.0):
-        transform = posterior.mean()
-        jacobian = jacobian_determinant(transform, fixed.grid)
+        warped, jacobian = maps()
         std, entropy = spread.maps()
         quality = Quality(
             measure_overlap(pair, mean),
@@ -109,7 +119,7 @@ def register(
         notes = [note for volume in inputs if volume is not None for note in volume.warnings]
         return Registration(
             transform=transform,
-            warped=replace(resample(moving, fixed, transform, outside=background_of(moving.data)), warnings=()),
+            warped=warped,
             jacobian=jacobian,
             _coarse_std=std,
             _coarse_entropy=entropy,

@@ -7,7 +7,7 @@ from bayesreg.errors import require_choice, require_range
 from bayesreg.limits import MAX_CANDIDATES, MAX_SAMPLES
 
 # Candidates and samples of each preset.
-_COUNTS = {"standard": (1200, 80), "fast": (200, 24)}
+_COUNTS = {"standard": (1200, 80), "fast": (200, 16)}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,7 +18,8 @@ def apply_matrix(matrix: np.ndarray, points: ArrayLike) -> np.ndarray:
     """Apply a 4x4 matrix to points of shape (..., 3)."""
     points = np.asarray(points, np.float64)
     moved = points.reshape(-1, 3) @ np.ascontiguousarray(matrix[:3, :3].T)
-    moved += matrix[:3, 3]
+    for axis in range(3):  # numpy is slow over an innermost axis of three.
+        moved[:, axis] += matrix[axis, 3]
     return moved.reshape(points.shape)
 
 
