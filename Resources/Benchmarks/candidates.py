@@ -30,6 +30,7 @@ from bayesreg.sir.target import Target
 from bayesreg.sir.weights import tempered_weights
 
 SHAPE = np.array([160, 192, 144])
+ROUNDS = 3  # Every path is given its fastest, since other work on a machine only ever adds time.
 
 
 def fitted(fixed: Scan, moving: Scan, voxels: float = 1.0) -> tuple[Pair, Candidates]:
@@ -78,12 +79,16 @@ def speed(fixed: Scan, moving: Scan) -> None:
     for name, candidates, step in (("paper", paper, 1), ("fitted", default, 1), ("fitted, screened", default, 2)):
         target = Target(pair, "ncc", default.mean, step)
         milliseconds(candidates, target, 2)
-        two, weights = milliseconds(candidates, target, 96)
-        with twins_only():
-            twin = milliseconds(candidates, target, 8)[0]
-        torch.set_num_threads(1)
-        one, same = milliseconds(candidates, target, 96)
-        torch.set_num_threads(2)
+        two = twin = one = np.inf
+        for _ in range(ROUNDS):
+            taken, weights = milliseconds(candidates, target, 96)
+            two = min(two, taken)
+            with twins_only():
+                twin = min(twin, milliseconds(candidates, target, 8)[0])
+            torch.set_num_threads(1)
+            taken, same = milliseconds(candidates, target, 96)
+            one = min(one, taken)
+            torch.set_num_threads(2)
         print(
             f"{name}: {two:.1f} ms; twin {twin:.0f} ms, {twin / two:.0f} times; "
             f"one thread {one:.1f} ms, {one / two:.2f} times; "

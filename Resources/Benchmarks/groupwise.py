@@ -29,14 +29,14 @@ def with_bayesreg(images: list[Path], result: Path, *options: str) -> Cost:
     return run_bayesreg("group", *images, "-o", result, *options)
 
 
-def with_greedy(python: Path, images: list[Path], result: Path, metric: str) -> float:
+def with_greedy(python: Path, images: list[Path], result: Path, metric: str, affine: bool = True) -> float:
     """Register each image to the first; returns the seconds."""
     seconds = 0.0
     for number, image in enumerate(images):
         folder, transform = result / f"{number:02}", sitk.Transform()
         folder.mkdir(parents=True)
         if number:
-            seconds += run_greedy(python, images[0], image, folder, metric)
+            seconds += run_greedy(python, images[0], image, folder, metric, affine)
             transform = sitk.DisplacementFieldTransform(sitk.ReadImage(folder / "total.nii", sitk.sitkVectorFloat64))
         sitk.WriteTransform(transform, folder / "transform.h5")
     return seconds
@@ -70,6 +70,7 @@ def known_motions(data: Path, tools: Path, greedy: Path, scratch: Path, *, netwo
         else:
             seconds = {"defaults": with_bayesreg(images, case / "defaults").seconds}
             seconds["greedy"] = with_greedy(greedy, images, case / "greedy", "NMI")
+            seconds["greedy-no-affine"] = with_greedy(greedy, images, case / "greedy-no-affine", "NMI", False)
         for name, taken in seconds.items():
             index = float(run(sys.executable, tools / "known_motion.py", "score-group", case, case / name))
             rows.setdefault(name, []).append((index, folding_percent(case / name, images[0]), taken))

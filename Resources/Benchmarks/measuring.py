@@ -11,9 +11,13 @@ from pathlib import Path
 _GREEDY = """
 import sys, time
 from picsl_greedy import Greedy3D
-fixed, moving, metric, out = sys.argv[1:]
+fixed, moving, metric, out, affine = sys.argv[1:]
 pair, start = f"-V 0 -i {fixed} {moving} -m {metric} -n 100x50x10", time.perf_counter()
-Greedy3D().execute(f"{pair} -a -dof 12 -ia-image-centers -o {out}/affine.mat")
+if affine == "True":
+    Greedy3D().execute(f"{pair} -a -dof 12 -ia-image-centers -o {out}/affine.mat")
+else:
+    with open(f"{out}/affine.mat", "w") as file:
+        file.write("1 0 0 0\\n0 1 0 0\\n0 0 1 0\\n0 0 0 1\\n")
 Greedy3D().execute(f"{pair} -it {out}/affine.mat -o {out}/warp.nii")
 Greedy3D().execute(f"-V 0 -rf {fixed} -r {out}/warp.nii {out}/affine.mat -rc {out}/total.nii")
 print(time.perf_counter() - start)
@@ -37,8 +41,10 @@ def run_bayesreg(*arguments: object) -> Cost:
     return Cost(time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9)
 
 
-def run_greedy(python: Path, fixed: Path, moving: Path, folder: Path, metric: str = "NCC 2x2x2") -> float:
+def run_greedy(
+    python: Path, fixed: Path, moving: Path, folder: Path, metric: str = "NCC 2x2x2", affine: bool = True
+) -> float:
     """Leave greedy's displacement field in `folder/total.nii`, and return its seconds. `python` has picsl-greedy."""
     folder.mkdir(parents=True, exist_ok=True)
-    command = [str(part) for part in (python, "-c", _GREEDY, fixed, moving, metric, folder)]
+    command = [str(part) for part in (python, "-c", _GREEDY, fixed, moving, metric, folder, affine)]
     return float(subprocess.run(command, check=True, capture_output=True, text=True).stdout.split()[-1])
