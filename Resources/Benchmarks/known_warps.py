@@ -6,6 +6,7 @@ The fixed scan is the T1 at 1.5 mm under a random B-spline: nodes 16 mm apart, e
 """
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -25,11 +26,14 @@ if __name__ == "__main__":
     fixed = bayesreg.resample(t1, grid, truth)
     points = rng.choice(grid.points()[fixed.data > 0], 2000, replace=False)
     print(f"unregistered: {np.linalg.norm(truth(points) - points, axis=1).mean():.2f} mm")
-    for name, smoothness in (("t1post", None), ("t1post", 3.0), ("t2", None), ("flair", None)):
-        moving, settings = (
-            bayesreg.read_image(folder / f"{name}.nii.gz"),
-            bayesreg.RegistrationSettings(smoothness=smoothness),
-        )
+    usual = bayesreg.RegistrationSettings()
+    cases = [(name, usual) for name in ("t1post", "t2", "flair")]
+    for name, settings in (
+        *cases,
+        ("t1post", replace(usual, smoothness=3)),
+        ("flair", replace(usual, similarity="mi")),
+    ):
+        moving = bayesreg.read_image(folder / f"{name}.nii.gz")
         result = bayesreg.register(fixed, moving, settings, points=bayesreg.Points(truth(points)))
         misses = result.points.positions - points
         errors = np.linalg.norm(misses, axis=1)

@@ -16,8 +16,18 @@ def _best_curve(fixed: Tensor, warped: Tensor) -> Tensor:
     return means[bins].to(fixed)
 
 
+def _bright_tissues_disagree(fixed: Tensor, warped: Tensor) -> bool:
+    """T1 and FLAIR both show fluid dark, which makes a rising line, but they rank grey and white matter oppositely."""
+    if len(fixed) < 500:
+        return False
+    bright = (fixed > fixed.quantile(0.4)) & (warped > warped.quantile(0.4))
+    return int(bright.sum()) > 100 and bool(torch.corrcoef(torch.stack([fixed[bright], warped[bright]]))[0, 1] < 0.15)
+
+
 def like_contrasts(fixed: Tensor, warped: Tensor, inside: Tensor) -> bool:
     """Whether a rising line explains most of what any curve could, away from the body's outline."""
+    if _bright_tissues_disagree(fixed[inside], warped[inside]):
+        return False
     core = box_mean(inside.float(), 1) > 0.99
     fixed, warped = (image[core if int(core.sum()) > 500 else inside] for image in (fixed, warped))
     if len(fixed) < 10:
