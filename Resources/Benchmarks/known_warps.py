@@ -28,11 +28,7 @@ if __name__ == "__main__":
     print(f"unregistered: {np.linalg.norm(truth(points) - points, axis=1).mean():.2f} mm")
     usual = bayesreg.RegistrationSettings()
     cases = [(name, usual) for name in ("t1post", "t2", "flair")]
-    for name, settings in (
-        *cases,
-        ("t1post", replace(usual, smoothness=3)),
-        ("flair", replace(usual, similarity="mi")),
-    ):
+    for name, settings in (*cases, ("t1post", replace(usual, smoothness=3))):
         moving = bayesreg.read_image(folder / f"{name}.nii.gz")
         result = bayesreg.register(fixed, moving, settings, points=bayesreg.Points(truth(points)))
         misses = result.points.positions - points

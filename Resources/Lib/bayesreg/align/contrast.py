@@ -20,18 +20,18 @@ def _bright_tissues_disagree(fixed: Tensor, warped: Tensor) -> bool:
     """T1 and FLAIR both show fluid dark, which makes a rising line, but they rank grey and white matter oppositely."""
     if len(fixed) < 500:
         return False
-    bright = (fixed > fixed.quantile(0.4)) & (warped > warped.quantile(0.4))
+    bright = (fixed > fixed.quantile(0.25)) & (warped > warped.quantile(0.25))
     return int(bright.sum()) > 100 and bool(torch.corrcoef(torch.stack([fixed[bright], warped[bright]]))[0, 1] < 0.15)
 
 
 def like_contrasts(fixed: Tensor, warped: Tensor, inside: Tensor) -> bool:
     """Whether a rising line explains most of what any curve could, away from the body's outline."""
-    if _bright_tissues_disagree(fixed[inside], warped[inside]):
-        return False
     core = box_mean(inside.float(), 1) > 0.99
     fixed, warped = (image[core if int(core.sum()) > 500 else inside] for image in (fixed, warped))
     if len(fixed) < 10:
         return True
+    if _bright_tissues_disagree(fixed, warped):
+        return False
     curve = _best_curve(fixed, warped)
     linear, curved = torch.corrcoef(torch.stack([fixed, warped, curve]))[0, 1:].nan_to_num().tolist()
     return linear > 0 and linear**2 >= _LINEAR_SHARE * curved**2
