@@ -1,4 +1,4 @@
-"""Makes the pictures of docs/slicer.md from the demo pair: ``cd Testing && python -m SlicerHarness.guide_pictures``."""
+"""Makes the Slicer guides' pictures from the demo pair: ``cd Testing && python -m SlicerHarness.guide_pictures``."""
 
 from pathlib import Path
 
@@ -29,6 +29,7 @@ def main(folder=REPOSITORY / "docs" / "images"):
     folder.mkdir(exist_ok=True)
     user = User(SlicerHarness.start(), "StructSIR")
     user.click("demoButton")
+    scans = {"ICBM152": user.panel.logic.settings["fixed"], "Colin27": user.panel.logic.settings["moving"]}
     user.click("applyButton")
     user.wait()
     logic = views.slice_logic("Red")
@@ -54,6 +55,14 @@ def main(folder=REPOSITORY / "docs" / "images"):
     save([samples], folder / "slicer-samples.png")
     user.click("spreadButton")
     user.screenshot(folder / "slicer-panel.png")
+
+    group = User(user.application, "GroupwiseBayes")
+    for name, scan in scans.items():
+        scan.SetName(f"{name} T1")
+        group.ui.addSelector.setCurrentNode(scan)
+    group.click("applyButton")
+    group.wait()
+    group.screenshot(folder / "groupwise-panel.png")
     return user
 
 
