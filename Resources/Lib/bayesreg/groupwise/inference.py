@@ -6,11 +6,26 @@ import torch
 from torch import Tensor
 
 from bayesreg.fields.operations import resize, resize_vectors, smooth
+from bayesreg.groupwise.iterative.similarity import Group
 from bayesreg.groupwise.model.categorical import logarithm
 from bayesreg.groupwise.model.network import GroupModel
 from bayesreg.groupwise.stacks import Stack, mean_of
 from bayesreg.groupwise.velocities import Velocities, warp_group
 from bayesreg.progress import Tick, no_tick, part_of
+
+
+def run_network(
+    model: GroupModel, group: Group, modalities: Sequence[int], tick: Tick = no_tick
+) -> tuple[Velocities, list[Stack]]:
+    """The group's velocities, and its structural maps by level. ``modalities`` holds the model's index of each row.
+
+    Where the user gave masks, the network sees each image multiplied by its own (section 5.3).
+    """
+    images = group.images
+    if group.masked:
+        images = images.store.stack(chunk * coverage for _, chunk, coverage in group.chunks())
+    maps = encode_group(model, images, modalities, part_of(tick, 0, 0.3))
+    return infer_velocities(model, maps, part_of(tick, 0.3, 1)), maps
 
 
 @torch.no_grad()
