@@ -1,13 +1,15 @@
-"""The four variants of the group model, trained alike on 2D slices, beside the iterative methods.
+"""The rows of the paper's tables 2 and 3 on 2D slices: every learned method at one budget, beside the iterative ones.
 
 usage: groupwise_variants.py DATA_FOLDER RUNS_FOLDER
 
-Each variant trains on axial patches of contrasts/patient07 with Training/group-slices.toml; finished runs are reused.
+Each network trains on axial patches of contrasts/patient07 with Training/group-slices.toml; finished runs are reused.
 The test is twelve groups of whole axial slices of patient19 at 2 mm, each image under its own random B-spline.
+A Bayesian model is scored twice: as configured, and with the same weights applied once a level, as in the paper.
 """
 
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,8 @@ import torch
 from bayesreg import Grid, GroupSettings, Volume, read_image, register_group
 from bayesreg.evaluation.motion import warping_index
 from bayesreg.fields.operations import resize, warp
+from bayesreg.groupwise.checkpoint import load_model, save_model
+from bayesreg.groupwise.settings import METHODS
 from bayesreg.spatial import DisplacementField
 from bayesreg.training.config import read_config
 from bayesreg.training.group_data import random_spline
@@ -24,11 +28,21 @@ from bayesreg.training.loop import train
 
 CONFIGURATION = Path(__file__).parents[1] / "Training" / "group-slices.toml"
 MODALITIES = ("t1", "t1post", "t2", "flair")
-VARIANTS = {
-    "CD": ("complete", "demons"),
-    "CN": ("complete", "network"),
-    "PD": ("partial", "demons"),
-    "PN": ("partial", "network"),
+ITERATIVE = {"APE": "ape", "CTE": "cte", "X-CoReg": "xcoreg", "`--method bayes`": "bayes"}
+PARTIAL, NETWORK = "learning.strategy=partial", "model.registration=network"
+TRANSMORPH, PIVIT = "model.encoder=transmorph", "model.registration_network=pivit"
+LEARNED = {
+    "APE-Att": ["model.baseline=ape", "learning.aligned_steps=0"],
+    "CTE-Att": ["model.baseline=cte", "learning.aligned_steps=0"],
+    "PN": [PARTIAL, NETWORK],
+    "CN": [NETWORK],
+    "PD": [PARTIAL],
+    "CD": [],
+    "CN+TransMorph": [NETWORK, TRANSMORPH],
+    "CD+TransMorph": [TRANSMORPH],
+    "CN+PIViT": [NETWORK, PIVIT],
+    "CD+PIViT": [PIVIT],
+    "CN+ModeT": [NETWORK, "model.registration_network=modet"],
 }
 Case = tuple[list[Volume], list[DisplacementField], np.ndarray]
 
@@ -56,22 +70,40 @@ def score(case: Case, settings: GroupSettings | None) -> float:
     return warping_index(landed) / 2  # In voxels of 2 mm.
 
 
+def train_all(data: Path, runs: Path) -> Iterator[tuple[str, Path]]:
+    for name, overrides in LEARNED.items():
+        places = [f"data.folder={data}", f"data.cache={runs / 'prepared'}", f"training.output={runs / name}"]
+        yield name, train(read_config(CONFIGURATION, GroupRecipe, [*places, *overrides]), GroupTask)
+
+
+def with_one_pass(checkpoint: Path) -> Path:
+    """A copy of a checkpoint that adds each level's mean once, with no prior and no smoothing."""
+    trained, path = load_model(checkpoint), checkpoint.with_stem("one-pass")
+    trained.model.architecture = replace(trained.model.architecture, passes=(), diffusion=0.0, smoothness=0.0)
+    save_model(path, trained)
+    return path
+
+
 def main(data: Path, runs: Path) -> None:
-    cases = list(make_cases(data))
+    checkpoints, cases = dict(train_all(data, runs)), list(make_cases(data))
 
-    def row(name: str, settings: GroupSettings | None) -> None:
+    def cell(settings: GroupSettings | None) -> str:
         scores = [score(case, settings) for case in cases]
-        print(f"| {name} | {np.mean(scores):.2f} ± {np.std(scores):.2f} |", flush=True)
+        return f"{np.mean(scores):.3f} ± {np.std(scores):.3f}"
 
-    print("| Method | Warping index (voxels) |\n|---|---|")
-    row("Unregistered", None)
-    for method in ("ape", "cte", "xcoreg"):
-        row(method, GroupSettings(method=method, start="none"))
-    for name, (strategy, registration) in VARIANTS.items():
-        overrides = [f"data.folder={data}", f"training.output={runs / name}"]
-        overrides += [f"learning.strategy={strategy}", f"model.registration={registration}"]
-        checkpoint = train(read_config(CONFIGURATION, GroupRecipe, overrides), GroupTask)
-        row(name, GroupSettings(checkpoint=str(checkpoint), refine=False, start="none"))
+    def network_cell(checkpoint: Path) -> str:
+        return cell(GroupSettings(checkpoint=str(checkpoint), refine=False, start="none"))
+
+    print("| Method | Warping index | With one pass a level | Weights |\n|---|---|---|---|")
+    print(f"| None | {cell(None)} | | |")
+    for name, method in ITERATIVE.items():
+        if method in METHODS:
+            print(f"| {name} | {cell(GroupSettings(method=method, checkpoint='none', start='none'))} | | |", flush=True)
+    for name, checkpoint in checkpoints.items():
+        model = load_model(checkpoint).model
+        once = network_cell(with_one_pass(checkpoint)) if model.architecture.baseline == "none" else ""
+        weights = sum(parameter.numel() for parameter in model.parameters())
+        print(f"| {name} | {network_cell(checkpoint)} | {once} | {weights:,} |", flush=True)
 
 
 if __name__ == "__main__":

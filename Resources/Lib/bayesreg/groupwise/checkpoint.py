@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from bayesreg.groupwise.model.baseline import BaselineModel
 from bayesreg.groupwise.model.network import Architecture, GroupModel
 from bayesreg.io.checkpoints import CheckpointError, read_checkpoint, write_checkpoint
 
@@ -16,9 +17,14 @@ _INTENSITIES = "tissue mean at one half"
 class TrainedModel:
     """A model, and the voxel size that it was trained at."""
 
-    model: GroupModel
+    model: GroupModel | BaselineModel
     spacing_mm: float
     name: str = "the model"
+
+
+def build_model(architecture: Architecture) -> GroupModel | BaselineModel:
+    """An untrained model of the kind that the architecture names."""
+    return GroupModel(architecture) if architecture.baseline == "none" else BaselineModel(architecture)
 
 
 def save_model(path: str | Path, trained: TrainedModel, recipe: Mapping[str, Any] | None = None) -> None:
@@ -32,7 +38,7 @@ def load_model(name_or_path: str | Path) -> TrainedModel:
     """A bundled checkpoint by its name, or any other by its path, on the CPU and ready to register."""
     checkpoint = read_checkpoint(name_or_path, kind=KIND)
     try:
-        model = GroupModel(Architecture(**checkpoint.metadata["architecture"]))
+        model = build_model(Architecture(**checkpoint.metadata["architecture"]))
         preprocessing = checkpoint.metadata["preprocessing"]
         if preprocessing["intensities"] != _INTENSITIES:
             raise ValueError(f"intensities are '{preprocessing['intensities']}'")

@@ -1,31 +1,68 @@
 """Registering a group with a trained model, a chunk of images at a time (section 4.4)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from bayesreg.errors import SettingsError
 from bayesreg.fields.operations import resize, resize_vectors, smooth
+from bayesreg.groupwise.iterative.optimiser import optimise
+from bayesreg.groupwise.iterative.prior import SmoothnessPrior
+from bayesreg.groupwise.iterative.schedules import levels_of
 from bayesreg.groupwise.iterative.similarity import Group
+from bayesreg.groupwise.model.baseline import BaselineModel, total_velocity
 from bayesreg.groupwise.model.categorical import logarithm
 from bayesreg.groupwise.model.network import GroupModel
+from bayesreg.groupwise.model.newton import BENDING, MEMBRANE, MOMENTUM, newton_step
 from bayesreg.groupwise.stacks import Stack, mean_of
 from bayesreg.groupwise.velocities import Velocities, warp_group
 from bayesreg.progress import Tick, no_tick, part_of
 
+_LEAST_WEIGHT = 1e-3  # Where no scan counts, all share alike.
+_Pass = tuple[Stack, Stack, Tensor]  # The velocities after a pass, and the warped and common maps that it saw.
+
 
 def run_network(
-    model: GroupModel, group: Group, modalities: Sequence[int], tick: Tick = no_tick
+    model: GroupModel | BaselineModel, group: Group, modalities: Sequence[int], tick: Tick = no_tick
 ) -> tuple[Velocities, list[Stack]]:
     """The group's velocities, and its structural maps by level. ``modalities`` holds the model's index of each row.
 
-    Where the user gave masks, the network sees each image multiplied by its own (section 5.3).
+    Where the user gave masks, the network sees each image multiplied by its own (section 5.3). A baseline has
+    no maps, and refuses a group that is not made up like those that it was trained on.
     """
     images = group.images
     if group.masked:
         images = images.store.stack(chunk * coverage for _, chunk, coverage in group.chunks())
+    if isinstance(model, BaselineModel):
+        return _run_baseline(model, replace(group, images=images), modalities), []
     maps = encode_group(model, images, modalities, part_of(tick, 0, 0.3))
-    return infer_velocities(model, maps, part_of(tick, 0.3, 1)), maps
+    return infer_velocities(model, maps, part_of(tick, 0.3, 1), coverage=group.coverage), maps
+
+
+@torch.no_grad()
+def _run_baseline(model: BaselineModel, group: Group, modalities: Sequence[int]) -> Velocities:
+    if sorted(modalities) != model.modalities:
+        wanted, given = (
+            ", ".join(model.architecture.modalities[number] for number in sorted(each))
+            for each in (model.modalities, modalities)
+        )
+        raise SettingsError(
+            f"This checkpoint is a baseline, which registers only groups of exactly {wanted}; this group has {given}. "
+            "Give it such a group, or choose a checkpoint of the Bayesian model, which takes any."
+        )
+    store, rows = group.images.store, torch.tensor(modalities).argsort(stable=True)
+    by_channel = model(torch.cat(list(group.images))[rows, None])
+    levels = [level[rows.argsort()] for level in by_channel]
+    *added, total = (
+        store.stack(each[chunk.start : chunk.stop] for chunk in store.chunks)
+        for each in (*levels, total_velocity(levels))
+    )
+    # It predicts no variance, so that is taken from its similarity's curvature at the velocities that it found.
+    last, shape = replace(levels_of(model.architecture.baseline)[-1], iterations=1), levels[-1].shape[2:]
+    variance = optimise(group, [last], total).variance
+    return Velocities(added, total, store.stack(resize(chunk, shape) * last.node_step**2 for chunk in variance))
 
 
 @torch.no_grad()
@@ -48,9 +85,15 @@ def common_anatomy(warped_maps: Stack) -> Tensor:
 
 
 @torch.no_grad()
-def infer_velocities(model: GroupModel, maps: Sequence[Stack], tick: Tick = no_tick) -> Velocities:
-    """The posterior means of all levels, coarse to fine, and the variance of their sum."""
+def infer_velocities(
+    model: GroupModel, maps: Sequence[Stack], tick: Tick = no_tick, *, coverage: Stack | None = None
+) -> Velocities:
+    """The posterior means of all levels, coarse to fine, and the variance of their sum.
+
+    A model with a smoothness prior matches each image only within its ``coverage``, ``[N, 1, *shape]``.
+    """
     store, architecture = maps[0].store, model.architecture
+    coverage = coverage or store.stack(torch.ones_like(chunk[:, :1]) for chunk in maps[0])
     finest = maps[-1].image(0).shape[2:]
     total = store.stack(chunk.new_zeros(len(chunk), len(finest), *chunk.shape[2:]) for chunk in maps[0])
     variance = store.stack(chunk[:, :1] for chunk in total)
@@ -60,14 +103,15 @@ def infer_velocities(model: GroupModel, maps: Sequence[Stack], tick: Tick = no_t
         level_tick = part_of(tick, (8**level - 1) / (8 ** len(maps) - 1), (8 ** (level + 1) - 1) / (8 ** len(maps) - 1))
         passes, step = architecture.passes[level] if architecture.passes else 1, finest[0] / shape[0]
         start = total = store.stack(resize_vectors(chunk, shape) for chunk in total)
+        updates = (
+            _newton_passes(model, level, own_maps, start, coverage)
+            if architecture.smoothness
+            else _local_passes(model, level, own_maps, start)
+        )
         for done in range(passes):
-            warped = warp_group(own_maps, total)
-            common = common_anatomy(warped)
-            total = store.stack(
-                smooth(velocity + module.mean(own, common.expand_as(own)), architecture.diffusion / step)
-                for velocity, own in zip(total, warped, strict=True)
-            ).centred()
+            total, warped, common = next(updates)
             level_tick((done + 1) / passes)
+        total = store.stack(resize_vectors(chunk, shape) for chunk in total)
         levels.append(store.stack(after - before for after, before in zip(total, start, strict=True)))
         variance = store.stack(
             resize(earlier, shape)
@@ -75,3 +119,38 @@ def infer_velocities(model: GroupModel, maps: Sequence[Stack], tick: Tick = no_t
             for earlier, own in zip(variance, warped, strict=True)
         )
     return Velocities(levels, total, variance)
+
+
+def _local_passes(model: GroupModel, level: int, maps: Stack, total: Stack) -> Iterator[_Pass]:
+    """The paper's update: add the module's mean."""
+    diffusion = model.architecture.diffusion / 2 ** (len(model.levels) - 1 - level)
+    while True:
+        warped = warp_group(maps, total)
+        common = common_anatomy(warped)
+        total = maps.store.stack(
+            smooth(velocity + model.module(level).mean(own, common.expand_as(own)), diffusion)
+            for velocity, own in zip(total, warped, strict=True)
+        ).centred()
+        yield total, warped, common
+
+
+def _newton_passes(model: GroupModel, level: int, maps: Stack, total: Stack, coverage: Stack) -> Iterator[_Pass]:
+    """Above the coarsest level, the velocities lie on the grid of the level before."""
+    store, shape, smoothness = maps.store, maps.image(0).shape[2:], model.architecture.smoothness
+    nodes = [size // 2 if level else size for size in shape]
+    prior = SmoothnessPrior(nodes, MEMBRANE * smoothness, BENDING * smoothness, store.device)
+    total = previous = store.stack(resize_vectors(chunk, nodes) for chunk in total)
+    coverage = store.stack(resize(chunk, shape) + _LEAST_WEIGHT for chunk in coverage)
+    shares = store.stack(resize(chunk, nodes) for chunk in coverage)
+    while True:
+        warped, weights = warp_group(maps, total), warp_group(coverage, total)
+        evidence = mean_of(logarithm(own) * weight for own, weight in zip(warped, weights, strict=True))
+        common = (evidence / weights.mean()).softmax(1)
+        moved = store.stack(
+            velocity
+            + newton_step(model.module(level), prior, velocity, own, common.expand_as(own), weight)
+            + MOMENTUM * (velocity - earlier)
+            for velocity, earlier, own, weight in zip(total, previous, warped, weights, strict=True)
+        )
+        previous, total = total, moved.centred(shares)
+        yield total, warped, common

@@ -17,6 +17,7 @@ from bayesreg.groupwise.intensities import SCALE, TISSUE_THRESHOLD
 from bayesreg.kernels.taps import spline_taps
 from bayesreg.spatial import Grid, resample
 from bayesreg.spatial.orientation import ras_grid
+from bayesreg.spatial.resampling import mask_on
 from bayesreg.training.augmentation import blur, patch_points, random_linear_map, smooth_noise
 from bayesreg.training.cache import Arrays, Prepared, prepare_once
 from bayesreg.training.config import require_at_least
@@ -47,12 +48,15 @@ class GroupData:
     validation_label_maps: tuple[str, ...] = ()
     validation_batches: int = 4
     cache: Path | None = None
+    mask: str = ""
 
     def __post_init__(self) -> None:
         require_at_least(0, self, "spacing_mm", "batch", "validation_batches", strictly=True)
         require_at_least(0, self, "synthetic_share", "whole_head_share", "largest_move")
         if not self.subjects and not self.label_maps:
             raise ValueError("give 'subjects', 'label_maps' or both.")
+        if self.mask and not self.subjects:
+            raise ValueError("'mask' names a file in the folder of each of the 'subjects', and there are none.")
         if min(self.control_spacings_mm, default=0) <= 0:
             raise ValueError("'control_spacings_mm' must list at least one positive spacing.")
 
@@ -61,7 +65,8 @@ class GroupData:
         if not self.validation_subjects and not self.validation_label_maps:
             return None
         sources = {"subjects": self.validation_subjects, "label_maps": self.validation_label_maps}
-        return replace(self, validation_subjects=(), validation_label_maps=(), **cast(Any, sources))
+        mask = self.mask if self.validation_subjects else ""
+        return replace(self, validation_subjects=(), validation_label_maps=(), mask=mask, **cast(Any, sources))
 
 
 def random_spline(shape: Sequence[int], spacing: float, reach: float, count: int) -> Tensor:
@@ -83,13 +88,27 @@ def _find(folder: Path, patterns: Sequence[str]) -> list[Path]:
     return found
 
 
+def _named_after(folder: Path, name: str) -> list[Path]:
+    scans = [path for path in sorted(folder.glob("*.*")) if path.name[0] != "." and path.suffix not in _SIDECARS]
+    return [path for path in scans if path.match(f"{name}.*") or path.match(f"*_{name}.*")]
+
+
 def scans_of(folder: Path, modalities: Sequence[str]) -> dict[str, Path]:
     """The scans in one subject's folder that are named after these modalities. A sidecar such as t1.json is none."""
-    scans = [path for path in sorted(folder.glob("*.*")) if path.name[0] != "." and path.suffix not in _SIDECARS]
-    matches = {
-        name: [path for path in scans if path.match(f"{name}.*") or path.match(f"*_{name}.*")] for name in modalities
-    }
-    return {name: found[0] for name, found in matches.items() if found}
+    return {name: found[0] for name in modalities if (found := _named_after(folder, name))}
+
+
+def _masks_of(folder: Path, name: str, modalities: Sequence[str]) -> dict[str, Path]:
+    """Each scan's own mask, named like t1_mask.nii, or else the one that the subject's scans share."""
+    own = scans_of(folder, [f"{modality}_{name}" for modality in modalities])
+    shared = [path for path in _named_after(folder, name) if path not in own.values()]
+    for modality in modalities:
+        if f"{modality}_{name}" not in own and len(shared) != 1:
+            raise InputError(
+                f"{folder} holds no {modality}_{name}.nii, and {len(shared)} files named like {name}.nii where one "
+                f"could stand in for it. Add a mask for its {modality} scan, or leave out data.mask."
+            )
+    return {modality: own.get(f"{modality}_{name}") or shared[0] for modality in modalities}
 
 
 def _for_training(folder: Path, patterns: Sequence[str], held_out: Sequence[str]) -> list[Path]:
@@ -112,6 +131,17 @@ def _tissue_points(inside: Tensor, source: Path) -> np.ndarray:
     if not len(points):
         raise InputError(f"{source} shows no tissue to train on. Check the file, or leave it out.")
     return points[:: len(points) // 5000 + 1].copy()
+
+
+def _read_linear(scan: Tensor, points: Tensor) -> Tensor:
+    """A scan at voxel `points`, `[*shape, 3]`, and zero outside it. Only the box around them is read from disk."""
+    last = torch.tensor(scan.shape) - 1
+    low, high = (
+        bound.long().clamp(min=0).minimum(last) for bound in (points.amin((0, 1, 2)), points.amax((0, 1, 2)) + 1)
+    )
+    box = scan[tuple(map(slice, low.tolist(), (high + 1).tolist()))].float()
+    where = (2 * (points - low) + 1) / (high + 1 - low) - 1
+    return functional.grid_sample(box[None, None], where.flip(-1)[None], align_corners=False)[0, 0]
 
 
 class GroupSampler:
@@ -149,19 +179,23 @@ class GroupSampler:
         paths = scans_of(folder, modalities)
         if not paths:
             raise InputError(f"{folder} holds no scan named after one of {list(modalities)}, like {modalities[0]}.nii.")
+        masks = _masks_of(folder, self.data.mask, list(paths)) if self.data.mask else {}
 
         def make() -> Arrays:
             arrays, grid = {}, None
             for modality, path in paths.items():
                 volume = io.read_image(path)
                 grid = grid or _fine_grid(volume.grid, self.data.spacing_mm)
-                image = torch.from_numpy(resample(replace(volume, data=SCALE.apply(volume.data)), grid).data)
+                values = SCALE.apply(volume.data)
+                if masks:
+                    values = values * mask_on(io.read_mask(masks[modality], scan=path), volume)
+                image = torch.from_numpy(resample(replace(volume, data=values), grid).data)
                 arrays[modality] = image.half().numpy()
-                arrays[f"{modality}-centres"] = _tissue_points(image > TISSUE_THRESHOLD, path)
+                arrays[f"{modality}-centres"] = _tissue_points(image > TISSUE_THRESHOLD, masks.get(modality, path))
             return arrays
 
         parts = [part for modality in paths for part in (modality, f"{modality}-centres")]
-        return prepare_once(self.data.cache, folder, paths.values(), self._recipe, parts, make)
+        return prepare_once(self.data.cache, folder, [*paths.values(), *masks.values()], self._recipe, parts, make)
 
     def _label_map(self, path: Path) -> Prepared:
         def make() -> Arrays:
@@ -193,8 +227,7 @@ class GroupSampler:
         for scan in scans:
             size = torch.tensor(scan.shape)
             # Subjects that are grouped together share the centre of their boxes.
-            where = (2 * points + 1 - torch.tensor(scans[0].shape)) / size * (size > 1)
-            image = functional.grid_sample(scan[None, None].float(), where.flip(-1)[None], align_corners=False)[0, 0]
+            image = _read_linear(scan, (points + (size - torch.tensor(scans[0].shape)) / 2) * (size > 1))
             bias = smooth_noise(shape, 120 / self.data.spacing_mm, _CPU)[0] * rng.uniform(0, 0.1)
             image = blur(image, [rng.uniform(0, 1.2)] * 3) * (bias + rng.normal(0, 0.08)).exp()
             image = 0.5 * (2 * image) ** float(np.exp(rng.normal(0, 0.15)))

@@ -11,9 +11,11 @@ from torch import Tensor, nn
 
 from bayesreg.evaluation import motion
 from bayesreg.fields.operations import exponential, warp
-from bayesreg.groupwise.checkpoint import KIND, TrainedModel, save_model
-from bayesreg.groupwise.inference import encode_group, infer_velocities
+from bayesreg.groupwise.checkpoint import KIND, TrainedModel, build_model, save_model
+from bayesreg.groupwise.inference import run_network
 from bayesreg.groupwise.intensities import TISSUE_THRESHOLD
+from bayesreg.groupwise.iterative.similarity import Group
+from bayesreg.groupwise.model.baseline import BaselineModel, baseline_loss
 from bayesreg.groupwise.model.elbo import LossWeights, negative_elbo
 from bayesreg.groupwise.model.network import Architecture, GroupModel
 from bayesreg.groupwise.stacks import Store
@@ -73,17 +75,36 @@ class GroupRecipe:
             raise ValueError("different subjects are never aligned: set 'learning.aligned_steps' to 0.")
         if self.training.patience and self.data.held_out() is None:
             raise ValueError("'training.patience' needs 'data.validation_subjects' or 'data.validation_label_maps'.")
+        if self.model.baseline != "none":
+            self._check_baseline()
+
+    def _check_baseline(self) -> None:
+        learning, model = self.learning, self.model
+        if learning.strategy == "partial" or set(learning.modalities or model.modalities) != set(model.modalities):
+            raise ValueError(
+                "a baseline takes every modality in every group: "
+                "leave out 'learning.strategy' and 'learning.modalities'."
+            )
+        if learning.images_per_modality != model.baseline_repeats:
+            raise ValueError(
+                "a baseline's group size is fixed: set 'model.baseline_repeats' to 'learning.images_per_modality'."
+            )
+        if learning.aligned_steps:
+            raise ValueError("a baseline learns nothing from aligned groups: set 'learning.aligned_steps' to 0.")
 
 
 class _Objective(nn.Module):
     """The loss as one forward pass, which is what distributed training wraps."""
 
-    def __init__(self, network: GroupModel, weights: LossWeights) -> None:
+    def __init__(self, network: GroupModel | BaselineModel, weights: LossWeights) -> None:
         super().__init__()
         self.network, self.weights = network, weights
 
     def forward(self, images: Tensor, modalities: Sequence[int], aligned: bool) -> dict[str, Tensor]:
-        terms = negative_elbo(self.network, images, modalities, self.weights, aligned=aligned)
+        if isinstance(self.network, BaselineModel):
+            terms = baseline_loss(self.network, images, self.weights)
+        else:
+            terms = negative_elbo(self.network, images, modalities, self.weights, aligned=aligned)
         if torch.distributed.is_available() and torch.distributed.is_initialized():
             # Ranks wait for a gradient of every parameter, also of modalities that this step left out.
             terms["loss"] = terms["loss"] + 0 * sum(parameter.sum() for parameter in self.parameters())
@@ -108,11 +129,11 @@ class _Groups:
 
 
 class GroupTask:
-    """Maximises the weighted ELBO. Pass `network` to train a model with another encoder or registration module."""
+    """Maximises the weighted ELBO, or a baseline's similarity. Pass `network` to train a model of your own parts."""
 
     def __init__(self, recipe: GroupRecipe, device: torch.device, network: GroupModel | None = None) -> None:
         self.recipe, self.device = recipe, device
-        self.network = (network or GroupModel(recipe.model)).channels_last()
+        self.network = (network or build_model(recipe.model)).channels_last()
         if recipe.start.checkpoint is not None:
             read_checkpoint(recipe.start.checkpoint, kind=KIND).load_into(self.network)
         self.model = _Objective(self.network, recipe.loss)
@@ -146,7 +167,8 @@ class GroupTask:
             for group, truth in zip(images.to(self.device).unbind(1), truths.to(self.device).unbind(1), strict=True):
                 store = Store(len(group), group[0].numel(), self.device)
                 stack = store.stack(group[rows.start : rows.stop] for rows in store.chunks)
-                velocities = infer_velocities(self.network, encode_group(self.network, stack, self._complete))
+                coverage = store.stack(torch.ones_like(chunk) for chunk in stack)
+                velocities, _ = run_network(self.network, Group(stack, coverage, self._complete), self._complete)
                 found = exponential(torch.cat(list(velocities.total)))
                 tissue = group.mean((0, 1)) > TISSUE_THRESHOLD
                 for scores, landed in ((before, truth), (after, found + warp(truth, found))):

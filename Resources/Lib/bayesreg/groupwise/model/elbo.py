@@ -27,6 +27,13 @@ class LossWeights:
     velocity: float = 8.0
     coarse_reconstruction: float = 0.0
     """Not in the paper: coarse levels reconstruct the averaged image too, which keeps their maps informative."""
+    dissimilarity: float = 15.0
+    """Of a learned baseline, whose only other term is ``velocity``. The paper gives no value."""
+
+
+def weighted_terms(terms: dict[str, Tensor], weights: LossWeights) -> dict[str, Tensor]:
+    """The terms, and their weighted sum as ``loss``."""
+    return {"loss": torch.stack([getattr(weights, name) * term for name, term in terms.items()]).sum(), **terms}
 
 
 def negative_elbo(
@@ -60,4 +67,4 @@ def negative_elbo(
         if weights.coarse_reconstruction and coarse:
             errors = [(image - resize(warped.detach(), image.shape[2:])).abs().mean() for image in coarse]
             terms["coarse_reconstruction"] = torch.stack(errors).mean()
-    return {"loss": torch.stack([getattr(weights, name) * term for name, term in terms.items()]).sum(), **terms}
+    return weighted_terms(terms, weights)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from bayesreg.groupwise.model.layers import SLOPE, ModalityNorm, convolution
+from bayesreg.groupwise.model.layers import ConvolutionBlock, ModalityNorm, convolution
 
 
 class Encoder(nn.Module):
@@ -22,21 +22,6 @@ class Encoder(nn.Module):
         raise NotImplementedError
 
 
-class _Block(nn.Module):
-    """Two rounds of convolution, normalisation and leaky ReLU."""
-
-    def __init__(self, dimensions: int, inputs: int, outputs: int, modalities: int) -> None:
-        super().__init__()
-        self.first = convolution(dimensions, inputs, outputs, 3, bias=False)
-        self.first_norm = ModalityNorm(dimensions, outputs, modalities)
-        self.second = convolution(dimensions, outputs, outputs, 3, bias=False)
-        self.second_norm = ModalityNorm(dimensions, outputs, modalities)
-
-    def forward(self, features: Tensor, modalities: Sequence[int]) -> Tensor:
-        features = functional.leaky_relu(self.first_norm(self.first(features), modalities), SLOPE, inplace=True)
-        return functional.leaky_relu(self.second_norm(self.second(features), modalities), SLOPE, inplace=True)
-
-
 class _GatedMerge(nn.Module):
     """Upsample, weigh the skip connection by additive attention, and merge the two."""
 
@@ -45,7 +30,7 @@ class _GatedMerge(nn.Module):
         self.narrow = convolution(dimensions, coarse, fine, 1)
         self.key = convolution(dimensions, fine, fine, 1, bias=False)
         self.attention = convolution(dimensions, fine, 1, 1)
-        self.block = _Block(dimensions, 2 * fine, fine, 1)
+        self.block = ConvolutionBlock(dimensions, 2 * fine, fine, 1)
 
     def forward(self, coarse: Tensor, skip: Tensor) -> Tensor:
         query = functional.interpolate(self.narrow(coarse), scale_factor=2.0).to(skip)
@@ -56,13 +41,15 @@ class _GatedMerge(nn.Module):
 class AttentionUNet(Encoder):
     """Convolutions are shared by all modalities; the contracting path normalises each modality apart."""
 
-    def __init__(self, dimensions: int, widths: Sequence[int], classes: Sequence[int], modalities: int) -> None:
-        """``widths`` and ``classes`` run from the coarsest level to the finest."""
+    def __init__(
+        self, dimensions: int, widths: Sequence[int], classes: Sequence[int], modalities: int, channels: int = 1
+    ) -> None:
+        """``widths`` and ``classes`` run from the coarsest level to the finest; ``channels`` are the input's."""
         super().__init__()
         self.pool = nn.AvgPool2d(2) if dimensions == 2 else nn.AvgPool3d(2)
         self.down = nn.ModuleList(
-            _Block(dimensions, inputs, width, modalities)
-            for inputs, width in zip([*widths[1:], 1], widths, strict=True)
+            ConvolutionBlock(dimensions, inputs, width, modalities)
+            for inputs, width in zip([*widths[1:], channels], widths, strict=True)
         )
         self.up = nn.ModuleList(_GatedMerge(dimensions, a, b) for a, b in pairwise(widths))
         self.heads = nn.ModuleList(convolution(dimensions, w, k, 1) for w, k in zip(widths, classes, strict=True))
@@ -78,5 +65,5 @@ class AttentionUNet(Encoder):
 
     def appearance(self, level: int) -> ModalityNorm:
         block = self.down[level]
-        assert isinstance(block, _Block)
+        assert isinstance(block, ConvolutionBlock)
         return block.second_norm

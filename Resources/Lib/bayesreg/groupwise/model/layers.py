@@ -5,6 +5,7 @@ from itertools import groupby
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 SLOPE = 0.2
 
@@ -13,6 +14,13 @@ def convolution(dimensions: int, inputs: int, outputs: int, size: int, *, bias: 
     """A convolution that keeps the grid."""
     kind = nn.Conv2d if dimensions == 2 else nn.Conv3d
     return kind(inputs, outputs, size, padding=size // 2, bias=bias)
+
+
+def constant_start(layer: nn.Module, value: float) -> nn.Module:
+    """The convolution ``layer``, set to put out ``value`` everywhere until it has learnt."""
+    nn.init.zeros_(layer.get_parameter("weight"))
+    nn.init.constant_(layer.get_parameter("bias"), value)
+    return layer
 
 
 class ModalityNorm(nn.Module):
@@ -40,3 +48,18 @@ class ModalityNorm(nn.Module):
         gain = (variance + 1e-5).sqrt() * scale / (scale**2 + 1e-3)
         spread = (*gain.shape, *[1] * (features.ndim - 2))
         return torch.addcmul((mean - shift * gain).view(spread).to(features), features, gain.view(spread).to(features))
+
+
+class ConvolutionBlock(nn.Module):
+    """Two rounds of convolution, normalisation and leaky ReLU."""
+
+    def __init__(self, dimensions: int, inputs: int, outputs: int, modalities: int) -> None:
+        super().__init__()
+        self.first = convolution(dimensions, inputs, outputs, 3, bias=False)
+        self.first_norm = ModalityNorm(dimensions, outputs, modalities)
+        self.second = convolution(dimensions, outputs, outputs, 3, bias=False)
+        self.second_norm = ModalityNorm(dimensions, outputs, modalities)
+
+    def forward(self, features: Tensor, modalities: Sequence[int]) -> Tensor:
+        features = functional.leaky_relu(self.first_norm(self.first(features), modalities), SLOPE, inplace=True)
+        return functional.leaky_relu(self.second_norm(self.second(features), modalities), SLOPE, inplace=True)

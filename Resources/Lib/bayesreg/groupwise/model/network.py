@@ -2,16 +2,29 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from bayesreg.fields.operations import SQUARINGS, exponential, resize_vectors, warp
+from bayesreg.groupwise.model import pivit, transmorph
 from bayesreg.groupwise.model.categorical import geometric_mean, logarithm
 from bayesreg.groupwise.model.decoder import Decoder
 from bayesreg.groupwise.model.encoder import AttentionUNet, Encoder
+from bayesreg.groupwise.model.modet import ModeTModule
 from bayesreg.groupwise.model.velocity import DemonsModule, NetworkModule, RegistrationModule
+
+_CHOICES = {
+    "dimensions": (2, 3),
+    "encoder": ("attention-unet", "transmorph"),
+    "registration": ("demons", "network"),
+    "registration_network": ("convolutions", "pivit", "modet"),
+    "demons_scaling": ("longest", "gain"),
+    "baseline": ("none", "ape", "cte"),
+}
+_Network = TypeVar("_Network", bound="GroupNetwork")
 
 
 @dataclass(frozen=True)
@@ -34,12 +47,23 @@ class Architecture:
     """Voxels of the finest level over which the velocity is smoothed after each pass when registering."""
     squarings: int = SQUARINGS
     """Steps of scaling and squaring in training. Registering always takes 7."""
+    smoothness: float = 0.0
+    """Above 0, each pass when registering is a Newton step under a smoothness prior with this factor."""
+    encoder: str = "attention-unet"
+    """Or ``transmorph``."""
+    registration_network: str = "convolutions"
+    """Or ``pivit`` or ``modet``: what predicts the velocities' variance and, without Demons, their mean."""
+    attention_window: int = 4
+    """The side of TransMorph's and PIViT's windows, in voxels of their level."""
+    baseline: str = "none"
+    """``ape`` or ``cte`` makes it the learned baseline that trains on that similarity, and not the Bayesian model."""
+    baseline_repeats: int = 1
+    """How many images of each modality a baseline takes."""
 
     def __post_init__(self) -> None:
         for name in ("modalities", "widths", "classes", "passes"):
             object.__setattr__(self, name, tuple(getattr(self, name)))
-        choices = {"dimensions": (2, 3), "registration": ("demons", "network"), "demons_scaling": ("longest", "gain")}
-        for name, allowed in choices.items():
+        for name, allowed in _CHOICES.items():
             if getattr(self, name) not in allowed:
                 raise ValueError(f"'{name}' must be one of {allowed}, not {getattr(self, name)!r}.")
         if not self.modalities or len(set(self.modalities)) < len(self.modalities):
@@ -48,8 +72,21 @@ class Architecture:
             raise ValueError("'widths' and 'classes' must each give one number of at least 2 for every level.")
         if self.passes and (len(self.passes) != len(self.widths) or min(self.passes) < 1):
             raise ValueError("'passes' must give one number of at least 1 for every level.")
-        if min(self.squarings, self.demons_window, self.diffusion) < 0:
-            raise ValueError("'squarings', 'demons_window' and 'diffusion' cannot be negative.")
+        if min(self.squarings, self.demons_window, self.diffusion, self.smoothness) < 0:
+            raise ValueError("'squarings', 'demons_window', 'diffusion' and 'smoothness' cannot be negative.")
+        self._check_plug_ins()
+
+    def _check_plug_ins(self) -> None:
+        if self.attention_window < 2 or self.baseline_repeats < 1:
+            raise ValueError("'attention_window' must be at least 2, and 'baseline_repeats' at least 1.")
+        if self.encoder == "transmorph" and len(self.widths) <= transmorph.CONVOLVED_LEVELS:
+            raise ValueError(
+                "the 'transmorph' encoder needs three levels or more: its transformer starts at the third."
+            )
+        if self.registration_network == "modet" and self.registration != "network":
+            raise ValueError("'modet' predicts the mean, in the place of Demons: set 'registration' to 'network'.")
+        if self.baseline != "none" and (self.encoder, self.registration_network) != ("attention-unet", "convolutions"):
+            raise ValueError("a baseline is an Attention U-Net alone: leave out 'encoder' and 'registration_network'.")
 
     @property
     def stride(self) -> int:
@@ -66,13 +103,44 @@ class VelocityPosterior(NamedTuple):
 
 def _registration_module(architecture: Architecture, level: int) -> RegistrationModule:
     sizes = architecture.dimensions, architecture.classes[level], architecture.widths[level]
+    finer_levels, head = len(architecture.widths) - 1 - level, None
+    if architecture.registration_network == "modet":
+        return ModeTModule(*sizes, modes=1 << max(finer_levels - 1, 0))  # 8, 4, 2, 1 and 1 over five levels
+    if architecture.registration_network == "pivit":
+        attends = level == 0 or finer_levels >= pivit.CONVOLVED_LEVELS
+        head = partial(pivit.pivit_head, window=architecture.attention_window if attends else None)
     if architecture.registration == "network":
-        return NetworkModule(*sizes)
-    longest = 10 * 2.0 ** (level + 1 - len(architecture.widths)) if architecture.demons_scaling == "longest" else None
-    return DemonsModule(*sizes, longest=longest, window=architecture.demons_window)
+        return NetworkModule(*sizes, head=head)
+    longest = 10 / 2**finer_levels if architecture.demons_scaling == "longest" else None
+    return DemonsModule(*sizes, longest=longest, window=architecture.demons_window, head=head)
 
 
-class GroupModel(nn.Module):
+def _encoder(architecture: Architecture) -> Encoder:
+    sizes = architecture.dimensions, architecture.widths, architecture.classes, len(architecture.modalities)
+    if architecture.encoder == "transmorph":
+        return transmorph.TransMorphEncoder(*sizes, window=architecture.attention_window)
+    return AttentionUNet(*sizes)
+
+
+class GroupNetwork(nn.Module):
+    """What the Bayesian model and the learned baselines have in common."""
+
+    encoder: Encoder
+
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__()
+        self.architecture = architecture
+
+    def channels_last(self: _Network) -> _Network:
+        """Lay the encoder's weights out so that its convolutions run fastest."""
+        layout = torch.channels_last if self.architecture.dimensions == 2 else torch.channels_last_3d
+        for parameter in self.encoder.parameters():
+            if parameter.ndim == self.architecture.dimensions + 2:
+                parameter.data = parameter.data.to(memory_format=layout)
+        return self
+
+
+class GroupModel(GroupNetwork):
     """Groups are ``[N, B, C, *shape]``: N images in each of B groups, with one modality index for each of the N."""
 
     def __init__(
@@ -83,21 +151,12 @@ class GroupModel(nn.Module):
         registration: Sequence[RegistrationModule] | None = None,
     ) -> None:
         """``encoder`` and ``registration`` (one module for each level) replace those that the architecture names."""
-        super().__init__()
-        self.architecture = architecture
+        super().__init__(architecture)
         sizes = architecture.dimensions, architecture.widths, architecture.classes
         self.levels = range(len(architecture.widths))
-        self.encoder = encoder or AttentionUNet(*sizes, len(architecture.modalities))
+        self.encoder = encoder or _encoder(architecture)
         self.registration = nn.ModuleList(registration or [_registration_module(architecture, i) for i in self.levels])
         self.decoder = Decoder(*sizes)
-
-    def channels_last(self) -> "GroupModel":
-        """Lay the encoder's weights out so that its convolutions run fastest."""
-        layout = torch.channels_last if self.architecture.dimensions == 2 else torch.channels_last_3d
-        for parameter in self.encoder.parameters():
-            if parameter.ndim == self.architecture.dimensions + 2:
-                parameter.data = parameter.data.to(memory_format=layout)
-        return self
 
     def module(self, level: int) -> RegistrationModule:
         """The registration module of a level."""

@@ -1,14 +1,17 @@
 """Velocity posteriors: the two registration modules (section 4.2) and the prior's KL term (section 3.3)."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 
 from bayesreg.fields.operations import gradient, smooth, solve_symmetric, upper_pairs
-from bayesreg.groupwise.model.layers import SLOPE, convolution
+from bayesreg.groupwise.model.layers import SLOPE, constant_start, convolution
 
 PRIOR_PRECISION = 10.0  # lambda of equation 19
+Head = Callable[[int, int, int, float], nn.Module]
+"""Builds a network from two stacked maps to a vector field, given dimensions, classes, width and its first output."""
 
 
 def velocity_divergence(mean: Tensor, log_variance: Tensor, precision: float = PRIOR_PRECISION) -> Tensor:
@@ -43,22 +46,19 @@ def _head(dimensions: int, classes: int, width: int, layers: int, start: float) 
     head = nn.Sequential()
     for layer in range(layers):
         head.extend([convolution(dimensions, width if layer else 2 * classes, width, 3), nn.LeakyReLU(SLOPE)])
-    last = convolution(dimensions, width, dimensions, 1)
-    assert last.bias is not None
-    nn.init.zeros_(last.weight)
-    nn.init.constant_(last.bias, start)
-    return head.append(last)
+    return head.append(constant_start(convolution(dimensions, width, dimensions, 1), start))
 
 
 class RegistrationModule(nn.Module):
     """One level's velocity posterior, from an image's warped maps and the common ones, both ``[N, K, *shape]``.
 
-    Subclasses supply the mean; the variance is a convolutional block in every variant.
+    Subclasses supply the mean; the variance is a network in every variant: convolutions, unless ``head`` builds it.
     """
 
-    def __init__(self, dimensions: int, classes: int, width: int) -> None:
+    def __init__(self, dimensions: int, classes: int, width: int, *, head: Head | None = None) -> None:
         super().__init__()
-        self.variance_head = _head(dimensions, classes, width, 1, -math.log(2 * dimensions * PRIOR_PRECISION))
+        sizes, start = (dimensions, classes, width), -math.log(2 * dimensions * PRIOR_PRECISION)
+        self.variance_head = head(*sizes, start) if head else _head(*sizes, 1, start)
 
     def mean(self, own: Tensor, common: Tensor) -> Tensor:
         """The mean velocity ``[N, D, *shape]`` in this level's voxels."""
@@ -71,11 +71,11 @@ class RegistrationModule(nn.Module):
 
 
 class NetworkModule(RegistrationModule):
-    """The mean is predicted by convolutions (variants CN and PN)."""
+    """The mean is predicted by a network (variants CN and PN)."""
 
-    def __init__(self, dimensions: int, classes: int, width: int) -> None:
-        super().__init__(dimensions, classes, width)
-        self.mean_head = _head(dimensions, classes, width, 3, 0.0)
+    def __init__(self, dimensions: int, classes: int, width: int, *, head: Head | None = None) -> None:
+        super().__init__(dimensions, classes, width, head=head)
+        self.mean_head = head(dimensions, classes, width, 0.0) if head else _head(dimensions, classes, width, 3, 0.0)
 
     def mean(self, own: Tensor, common: Tensor) -> Tensor:
         # The difference carries the motion; scaled up, it is learnt from in the first steps.
@@ -86,12 +86,21 @@ class NetworkModule(RegistrationModule):
 class DemonsModule(RegistrationModule):
     """The mean is the smoothed Demons force, with one learnt magnitude (variants CD and PD)."""
 
-    def __init__(self, dimensions: int, classes: int, width: int, *, longest: float | None, window: float) -> None:
+    def __init__(
+        self,
+        dimensions: int,
+        classes: int,
+        width: int,
+        *,
+        longest: float | None,
+        window: float,
+        head: Head | None = None,
+    ) -> None:
         """With ``longest`` (alpha_0), the longest vector is scaled to a learnt share of it, as in the paper.
 
         Without, the force is multiplied by a learnt gain, so that it vanishes on aligned maps and can be repeated.
         """
-        super().__init__(dimensions, classes, width)
+        super().__init__(dimensions, classes, width, head=head)
         self.longest, self.window = longest, window
         self.magnitude = nn.Parameter(torch.zeros(1))
 
