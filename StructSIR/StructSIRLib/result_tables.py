@@ -53,7 +53,7 @@ def modes(result: StructSIRResult) -> list[str]:
 def choices(result: StructSIRResult) -> str:
     """What the engine chose and why. A result of release 0.1.0 has only the settings that were used."""
     if chosen := result.summary.get("choices"):
-        return "\n".join(f"{each['what'].capitalize()}: {each['chosen']}. {each['why']}" for each in chosen)
+        return controls.choices_text(chosen)
     used = result.summary.get("settings", {})
     return "\n".join(f"{key.capitalize()}: {used[key]}." for key in ("similarity", "smoothness") if used.get(key))
 

@@ -18,6 +18,11 @@ def show_warnings(label: Any, warnings: Iterable[str]) -> None:
     label.text, label.visible = text, bool(text)
 
 
+def choices_text(choices: Iterable[Mapping[str, Any]]) -> str:
+    """A summary's "choices", one to a line: what the engine chose, and why."""
+    return "\n".join(f"{each['what'].capitalize()}: {each['chosen']}. {each['why']}" for each in choices)
+
+
 def fill_table(table: Any, header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     """Put text in a QTableWidget."""
     table.setColumnCount(len(header))
