@@ -4,13 +4,15 @@ usage: groupwise_variants.py DATA_FOLDER RUNS_FOLDER
 
 Each network trains on axial patches of contrasts/patient07 with Training/group-slices.toml; finished runs are reused.
 The test is twelve groups of whole axial slices of patient19 at 2 mm, each image under its own random B-spline.
-A Bayesian model is scored twice: as configured, and with the same weights applied once a level, as in the paper.
+A Bayesian model's weights are scored under each way of applying them. The last rows change CD's loss and its budget.
 """
 
+import re
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,7 +21,6 @@ from bayesreg import Grid, GroupSettings, Volume, read_image, register_group
 from bayesreg.evaluation.motion import warping_index
 from bayesreg.fields.operations import resize, warp
 from bayesreg.groupwise.checkpoint import load_model, save_model
-from bayesreg.groupwise.settings import METHODS
 from bayesreg.spatial import DisplacementField
 from bayesreg.training.config import read_config
 from bayesreg.training.group_data import random_spline
@@ -43,6 +44,13 @@ LEARNED = {
     "CN+PIViT": [NETWORK, PIVIT],
     "CD+PIViT": [PIVIT],
     "CN+ModeT": [NETWORK, "model.registration_network=modet"],
+    "CD, `structure = 200`": ["loss.structure=200"],
+    "CD, 300 steps": ["training.steps=300", "learning.aligned_steps=100", "learning.freeze_statistics_after=233"],
+}
+INFERENCES: dict[str, dict[str, Any]] = {
+    "No sharpening": {"sharpening": 0.0},
+    "No prior": {"sharpening": 0.0, "smoothness": 0.0, "passes": (4, 4, 4), "diffusion": 2.0},
+    "One pass": {"sharpening": 0.0, "smoothness": 0.0, "passes": ()},
 }
 Case = tuple[list[Volume], list[DisplacementField], np.ndarray]
 
@@ -72,38 +80,45 @@ def score(case: Case, settings: GroupSettings | None) -> float:
 
 def train_all(data: Path, runs: Path) -> Iterator[tuple[str, Path]]:
     for name, overrides in LEARNED.items():
-        places = [f"data.folder={data}", f"data.cache={runs / 'prepared'}", f"training.output={runs / name}"]
+        output = runs / re.sub(r"\W+", "-", name).strip("-")
+        places = [f"data.folder={data}", f"data.cache={runs / 'prepared'}", f"training.output={output}"]
         yield name, train(read_config(CONFIGURATION, GroupRecipe, [*places, *overrides]), GroupTask)
 
 
-def with_one_pass(checkpoint: Path) -> Path:
-    """A copy of a checkpoint that adds each level's mean once, with no prior and no smoothing."""
-    trained, path = load_model(checkpoint), checkpoint.with_stem("one-pass")
-    trained.model.architecture = replace(trained.model.architecture, passes=(), diffusion=0.0, smoothness=0.0)
+def with_inference(checkpoint: Path, changes: dict[str, Any]) -> Path:
+    """A copy of a checkpoint that applies the same weights in another way."""
+    trained, path = load_model(checkpoint), checkpoint.with_stem("changed")
+    trained.model.architecture = replace(trained.model.architecture, **changes)
     save_model(path, trained)
     return path
 
 
 def main(data: Path, runs: Path) -> None:
     checkpoints, cases = dict(train_all(data, runs)), list(make_cases(data))
+    columns = ["Method", "Warping index", *INFERENCES, "Weights"]
 
-    def cell(settings: GroupSettings | None) -> str:
-        scores = [score(case, settings) for case in cases]
-        return f"{np.mean(scores):.3f} ± {np.std(scores):.3f}"
+    def scores(settings: GroupSettings | None) -> list[float]:
+        return [score(case, settings) for case in cases]
 
-    def network_cell(checkpoint: Path) -> str:
-        return cell(GroupSettings(checkpoint=str(checkpoint), refine=False, start="none"))
+    def alone(checkpoint: Path) -> list[float]:
+        return scores(GroupSettings(checkpoint=str(checkpoint), refine=False, start="none"))
 
-    print("| Method | Warping index | With one pass a level | Weights |\n|---|---|---|---|")
-    print(f"| None | {cell(None)} | | |")
+    def row(name: str, found: list[float], *further: str) -> None:
+        cells = [name, f"{np.mean(found):.3f} ± {np.std(found):.3f}", *further]
+        print("|", " | ".join(cells + [""] * (len(columns) - len(cells))), "|", flush=True)
+
+    print("|", " | ".join(columns), "|\n" + "|---" * len(columns) + "|")
+    row("Unregistered", scores(None))
     for name, method in ITERATIVE.items():
-        if method in METHODS:
-            print(f"| {name} | {cell(GroupSettings(method=method, checkpoint='none', start='none'))} | | |", flush=True)
+        row(name, scores(GroupSettings(method=method, checkpoint="none", start="none")))
     for name, checkpoint in checkpoints.items():
         model = load_model(checkpoint).model
-        once = network_cell(with_one_pass(checkpoint)) if model.architecture.baseline == "none" else ""
-        weights = sum(parameter.numel() for parameter in model.parameters())
-        print(f"| {name} | {network_cell(checkpoint)} | {once} | {weights:,} |", flush=True)
+        bayesian = model.architecture.baseline == "none"
+        others = [
+            f"{np.mean(alone(with_inference(checkpoint, changes))):.3f}" if bayesian else ""
+            for changes in INFERENCES.values()
+        ]
+        row(name, alone(checkpoint), *others, f"{sum(parameter.numel() for parameter in model.parameters()):,}")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The learned baselines, TransMorph, PIViT, ModeT, and masks in training."""
 
+from dataclasses import replace
 from itertools import combinations, product
 from pathlib import Path
 
@@ -141,6 +142,7 @@ def test_a_baseline_takes_its_own_group_in_any_order_and_refuses_others(tmp_path
     ("model", "learning", "message"),
     [
         ({"encoder": "transmorph"}, {}, "three levels"),
+        ({"sharpening": 1}, {}, "set 'smoothness' too"),
         ({"encoder": "swin"}, {}, "'encoder' must be one of"),
         ({"registration_network": "modet"}, {}, "set 'registration' to 'network'"),
         ({"baseline": "ape", "registration_network": "pivit"}, {}, "Attention U-Net alone"),
@@ -171,3 +173,8 @@ def test_training_images_are_multiplied_by_their_own_mask_or_the_shared_one(tmp_
         tissue_ml(mask="roi")
     io.write_image(Volume(np.uint8(x > -99), grid), subject / "roi.nii")
     assert (tissue_ml(mask="roi") / whole).tolist() == pytest.approx([1, 0.5], abs=0.1)
+
+    plain = recipe_of(tmp_path, {})
+    for recipe, masked in ((plain, False), (replace(plain, data=replace(plain.data, mask="roi")), True)):
+        GroupTask(recipe, torch.device("cpu")).save(tmp_path / "model.safetensors")
+        assert load_model(tmp_path / "model.safetensors").model.architecture.masked == masked

@@ -56,7 +56,7 @@ def test_a_partial_2d_run_learns_and_its_checkpoint_registers_slices(folder, tmp
     overrides = {
         "training": f'output="{tmp_path.as_posix()}" steps=100 warmup_steps=0 optimiser="adamw" precision="fp32"',
         "data": f'folder="{folder.as_posix()}" subjects=["subject"] patch=[16,16] batch=2',
-        "model": 'modalities=["t1","t2"] widths=[8,8] classes=[4,4] passes=[4,4]',
+        "model": 'modalities=["t1","t2"] widths=[8,8] classes=[4,4] passes=[4,4] smoothness=3',
         "learning": 'strategy="partial" aligned_steps=96 freeze_statistics_after=98',
     }
     settings = [f"{table}.{setting}" for table, line in overrides.items() for setting in line.split()]
@@ -79,7 +79,8 @@ def test_a_partial_2d_run_learns_and_its_checkpoint_registers_slices(folder, tmp
 
 def small_recipe(folder, output, *overrides):
     settings = 'data.subjects=["subject"] data.patch=[16,16] data.batch=1 data.validation_batches=1 training.steps=6'
-    model = 'model.modalities=["t1","t2"] model.widths=[4,4] model.classes=[3,3] learning.aligned_steps=1'
+    settings += " learning.aligned_steps=1"
+    model = 'model.modalities=["t1","t2"] model.widths=[4,4] model.classes=[3,3] model.passes=[1,1]'
     places = f"data.folder={folder}", f"training.output={output}"
     return read_config(
         CONFIGURATIONS / "group-slices.toml", GroupRecipe, [*places, *settings.split(), *model.split(), *overrides]

@@ -1,6 +1,6 @@
 """Registering a group with a trained model, a chunk of images at a time (section 4.4)."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import torch
@@ -15,7 +15,7 @@ from bayesreg.groupwise.iterative.similarity import Group
 from bayesreg.groupwise.model.baseline import BaselineModel, total_velocity
 from bayesreg.groupwise.model.categorical import logarithm
 from bayesreg.groupwise.model.network import GroupModel
-from bayesreg.groupwise.model.newton import BENDING, MEMBRANE, MOMENTUM, newton_step
+from bayesreg.groupwise.model.newton import BENDING, MEMBRANE, MOMENTUM, newton_step, sharpened
 from bayesreg.groupwise.stacks import Stack, mean_of
 from bayesreg.groupwise.velocities import Velocities, warp_group
 from bayesreg.progress import Tick, no_tick, part_of
@@ -29,11 +29,12 @@ def run_network(
 ) -> tuple[Velocities, list[Stack]]:
     """The group's velocities, and its structural maps by level. ``modalities`` holds the model's index of each row.
 
-    Where the user gave masks, the network sees each image multiplied by its own (section 5.3). A baseline has
-    no maps, and refuses a group that is not made up like those that it was trained on.
+    Each image is matched only within its coverage. A model that was trained on masked images also sees them multiplied
+    by the user's masks (section 5.3); any other would take a mask's border for anatomy. A baseline has no maps, can
+    heed a mask only by multiplying, and refuses a group that is not made up like those that it was trained on.
     """
     images = group.images
-    if group.masked:
+    if group.masked and (model.architecture.masked or isinstance(model, BaselineModel)):
         images = images.store.stack(chunk * coverage for _, chunk, coverage in group.chunks())
     if isinstance(model, BaselineModel):
         return _run_baseline(model, replace(group, images=images), modalities), []
@@ -90,7 +91,7 @@ def infer_velocities(
 ) -> Velocities:
     """The posterior means of all levels, coarse to fine, and the variance of their sum.
 
-    A model with a smoothness prior matches each image only within its ``coverage``, ``[N, 1, *shape]``.
+    Each image is matched only within its ``coverage``, ``[N, 1, *shape]``.
     """
     store, architecture = maps[0].store, model.architecture
     coverage = coverage or store.stack(torch.ones_like(chunk[:, :1]) for chunk in maps[0])
@@ -103,11 +104,8 @@ def infer_velocities(
         level_tick = part_of(tick, (8**level - 1) / (8 ** len(maps) - 1), (8 ** (level + 1) - 1) / (8 ** len(maps) - 1))
         passes, step = architecture.passes[level] if architecture.passes else 1, finest[0] / shape[0]
         start = total = store.stack(resize_vectors(chunk, shape) for chunk in total)
-        updates = (
-            _newton_passes(model, level, own_maps, start, coverage)
-            if architecture.smoothness
-            else _local_passes(model, level, own_maps, start)
-        )
+        weights = store.stack(resize(chunk, shape) for chunk in coverage)
+        updates = (_newton_passes if architecture.smoothness else _local_passes)(model, level, own_maps, start, weights)
         for done in range(passes):
             total, warped, common = next(updates)
             level_tick((done + 1) / passes)
@@ -121,31 +119,45 @@ def infer_velocities(
     return Velocities(levels, total, variance)
 
 
-def _local_passes(model: GroupModel, level: int, maps: Stack, total: Stack) -> Iterator[_Pass]:
+def _weighted_mean(chunks: Iterable[Tensor], weights: Stack) -> Tensor:
+    total = mean_of(chunk * (weight + _LEAST_WEIGHT) for chunk, weight in zip(chunks, weights, strict=True))
+    return total / (weights.mean() + _LEAST_WEIGHT)
+
+
+def _shares(coverage: Stack, shape: Sequence[int]) -> Stack:
+    """Outside its mask no match holds a scan in place, so there it must not take up the others' common drift."""
+    return coverage.store.stack(resize(chunk, shape) + _LEAST_WEIGHT for chunk in coverage)
+
+
+def _local_passes(model: GroupModel, level: int, maps: Stack, total: Stack, coverage: Stack) -> Iterator[_Pass]:
     """The paper's update: add the module's mean."""
     diffusion = model.architecture.diffusion / 2 ** (len(model.levels) - 1 - level)
+    shares = _shares(coverage, maps.image(0).shape[2:])
     while True:
-        warped = warp_group(maps, total)
-        common = common_anatomy(warped)
+        warped, weights = warp_group(maps, total), warp_group(coverage, total)
+        common = _weighted_mean(map(logarithm, warped), weights).softmax(1)
         total = maps.store.stack(
-            smooth(velocity + model.module(level).mean(own, common.expand_as(own)), diffusion)
-            for velocity, own in zip(total, warped, strict=True)
-        ).centred()
+            smooth(velocity + weight * model.module(level).mean(own, common.expand_as(own)), diffusion)
+            for velocity, own, weight in zip(total, warped, weights, strict=True)
+        ).centred(shares)
         yield total, warped, common
 
 
 def _newton_passes(model: GroupModel, level: int, maps: Stack, total: Stack, coverage: Stack) -> Iterator[_Pass]:
-    """Above the coarsest level, the velocities lie on the grid of the level before."""
+    """Above the coarsest level, the velocities lie on the grid of the level before.
+
+    The common map is the arithmetic mean: that is the least-squares one, and sharpened maps have no logarithm.
+    """
     store, shape, smoothness = maps.store, maps.image(0).shape[2:], model.architecture.smoothness
     nodes = [size // 2 if level else size for size in shape]
     prior = SmoothnessPrior(nodes, MEMBRANE * smoothness, BENDING * smoothness, store.device)
     total = previous = store.stack(resize_vectors(chunk, nodes) for chunk in total)
-    coverage = store.stack(resize(chunk, shape) + _LEAST_WEIGHT for chunk in coverage)
-    shares = store.stack(resize(chunk, nodes) for chunk in coverage)
+    shares = _shares(coverage, nodes)
+    if model.architecture.sharpening and level == model.levels[-1]:
+        maps = store.stack(sharpened(chunk, model.architecture.sharpening).half() for chunk in maps)
     while True:
         warped, weights = warp_group(maps, total), warp_group(coverage, total)
-        evidence = mean_of(logarithm(own) * weight for own, weight in zip(warped, weights, strict=True))
-        common = (evidence / weights.mean()).softmax(1)
+        common = _weighted_mean(warped, weights)
         moved = store.stack(
             velocity
             + newton_step(model.module(level), prior, velocity, own, common.expand_as(own), weight)

@@ -101,7 +101,13 @@ def scans_of(folder: Path, modalities: Sequence[str]) -> dict[str, Path]:
 def _masks_of(folder: Path, name: str, modalities: Sequence[str]) -> dict[str, Path]:
     """Each scan's own mask, named like t1_mask.nii, or else the one that the subject's scans share."""
     own = scans_of(folder, [f"{modality}_{name}" for modality in modalities])
-    shared = [path for path in _named_after(folder, name) if path not in own.values()]
+    # a_t2_roi.nii beside a_t2.nii is that scan's own, also where T2 is not trained on.
+    taken = {f"{path.name.partition('.')[0]}_{name}" for path in folder.iterdir()}
+    shared = [
+        path
+        for path in _named_after(folder, name)
+        if path not in own.values() and path.name.partition(".")[0] not in taken
+    ]
     for modality in modalities:
         if f"{modality}_{name}" not in own and len(shared) != 1:
             raise InputError(

@@ -134,6 +134,8 @@ class GroupTask:
     def __init__(self, recipe: GroupRecipe, device: torch.device, network: GroupModel | None = None) -> None:
         self.recipe, self.device = recipe, device
         self.network = (network or build_model(recipe.model)).channels_last()
+        if recipe.data.mask:
+            self.network.architecture = replace(self.network.architecture, masked=True)
         if recipe.start.checkpoint is not None:
             read_checkpoint(recipe.start.checkpoint, kind=KIND).load_into(self.network)
         self.model = _Objective(self.network, recipe.loss)

@@ -49,6 +49,8 @@ class Architecture:
     """Steps of scaling and squaring in training. Registering always takes 7."""
     smoothness: float = 0.0
     """Above 0, each pass when registering is a Newton step under a smoothness prior with this factor."""
+    sharpening: float = 0.0
+    """How much of the finest maps' detail the Newton steps add to them again."""
     encoder: str = "attention-unet"
     """Or ``transmorph``."""
     registration_network: str = "convolutions"
@@ -59,6 +61,8 @@ class Architecture:
     """``ape`` or ``cte`` makes it the learned baseline that trains on that similarity, and not the Bayesian model."""
     baseline_repeats: int = 1
     """How many images of each modality a baseline takes."""
+    masked: bool = False
+    """Whether it learnt from images that were multiplied by masks, and so should see them that way when registering."""
 
     def __post_init__(self) -> None:
         for name in ("modalities", "widths", "classes", "passes"):
@@ -72,8 +76,12 @@ class Architecture:
             raise ValueError("'widths' and 'classes' must each give one number of at least 2 for every level.")
         if self.passes and (len(self.passes) != len(self.widths) or min(self.passes) < 1):
             raise ValueError("'passes' must give one number of at least 1 for every level.")
-        if min(self.squarings, self.demons_window, self.diffusion, self.smoothness) < 0:
-            raise ValueError("'squarings', 'demons_window', 'diffusion' and 'smoothness' cannot be negative.")
+        if min(self.squarings, self.demons_window, self.diffusion, self.smoothness, self.sharpening) < 0:
+            raise ValueError(
+                "'squarings', 'demons_window', 'diffusion', 'smoothness' and 'sharpening' cannot be negative."
+            )
+        if self.sharpening and not self.smoothness:
+            raise ValueError("'sharpening' acts only in Newton steps: set 'smoothness' too, or leave it out.")
         self._check_plug_ins()
 
     def _check_plug_ins(self) -> None:

@@ -13,12 +13,18 @@ from bayesreg.groupwise.iterative.prior import SmoothnessPrior
 from bayesreg.groupwise.model.velocity import DemonsModule, RegistrationModule
 from bayesreg.kernels.normal_equations import normal_equations
 
-# These were chosen on known motions of a training subject's slices; halving or doubling one costs a few per cent.
-MEMBRANE, BENDING = 0.3, 2.4
+# These were chosen on known motions of a training subject's slices.
+MEMBRANE, BENDING = 0.12, 2.2
 MOMENTUM = 0.5
-_NOISE_WINDOW = 1.5  # A Gaussian's sigma, in the level's voxels.
+_DETAIL_SIGMA = 0.7  # In voxels: about the blur of a voxel's own width and one linear interpolation.
+_NOISE_WINDOW = 2.0  # A Gaussian's sigma, in the level's voxels.
 _NOISE_FLOOR = 0.5  # Of the image's mean squared difference.
 _LEAST_NOISE = 1e-6  # Identical maps would otherwise be infinitely sure.
+
+
+def sharpened(maps: Tensor, gain: float) -> Tensor:
+    """Maps with ``gain`` times their finest detail added. They still sum to one, but may leave the range 0 to 1."""
+    return torch.lerp(maps, smooth(maps, _DETAIL_SIGMA), -gain)
 
 
 def newton_step(
