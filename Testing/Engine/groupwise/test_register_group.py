@@ -123,7 +123,7 @@ def test_the_command_writes_files_that_itk_agrees_with(scans, command, tmp_path)
     maps = [io.read_image(path).data for path in sorted((out / "structural_maps").iterdir())]
     assert np.abs(np.sum(maps, 0) - 1).max() < 0.04
     assert len(io.read_table(out / "structures.csv").rows) == 6
-    assert (out / "report.html").read_text("utf-8").count("<img") == 7
+    assert (out / "report.html").read_text("utf-8").count("<img") == 8
 
 
 @pytest.mark.parametrize(

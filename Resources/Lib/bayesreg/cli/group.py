@@ -24,12 +24,12 @@ def group(
     refine: Refine = True,
     method: Annotated[
         str,
-        typer.Option(
-            metavar="auto|xcoreg|ape|cte|local", help="The similarity. auto is local for one modality, else xcoreg."
-        ),
+        typer.Option(metavar="auto|bayes|xcoreg|ape|cte|local", help="What is optimised. auto is bayes."),
     ] = "auto",
     start: Annotated[str, typer.Option(metavar="affine|rigid|none", help="The first alignment.")] = "affine",
-    smoothness: Annotated[float, typer.Option(help="Higher gives stiffer deformations.")] = 1.0,
+    smoothness: Annotated[
+        float | None, typer.Option(help="Higher is stiffer. By default chosen from the group.")
+    ] = None,
     spacing: Annotated[float | None, typer.Option(metavar="MM", help="The working voxel size.")] = None,
     device: Device = "auto",
     overwrite: Overwrite = False,
@@ -39,11 +39,14 @@ def group(
             "--masks", "--mask", metavar="FILE|none", help="Match only inside this; repeat it for each image."
         ),
     ] = None,
+    freedom: Annotated[
+        str, typer.Option(metavar="auto|deformable|affine|rigid", help="auto deforms only if the group shows a need.")
+    ] = "auto",
 ) -> None:
     """Co-register any number of scans of mixed contrasts into their own mean space.
 
-    By default no network is used: the deformations are optimised together,
-    by X-CoReg for mixed contrasts and by local correlation for one.
+    By default no network is used: the Bayesian model is inferred from the
+    scans alone, and states each one's expected error.
     --checkpoint brain-group starts from the bundled network for brains.
     """
     from bayesreg import GroupSettings, io, register_group
@@ -58,8 +61,8 @@ def group(
             images, settings, modalities=named, labels=labels, masks=inside, progress=portion(progress, 0, 0.8)
         )
         result.save(output, overwrite=overwrite, progress=portion(progress, 0.8, 1))
-    scans = enumerate(zip(result.modalities, result.fits, result.names, strict=True))
-    lines = [f"{number:02}  {modality:<10} fit {fit:.2f}  {name}" for number, (modality, fit, name) in scans]
+    line = "{folder}  {modality:<10} fit {fit:.2f}  expected error {expected_error_mm:.1f} mm  {name}"
+    lines = [line.format(**scan) for scan in result.summary()["images"]]
     if (fused := result.labels) is not None:
         lines.append(f"Groupwise Dice {fused.dice:.3f}, surface distance {fused.surface_distance_mm:.2f} mm")
     show_outcome(output, result.warnings, lines)

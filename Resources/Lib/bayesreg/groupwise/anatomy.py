@@ -1,4 +1,4 @@
-"""The structural maps of a registered group: the network's, or without one the classes of X-CoReg."""
+"""The structural maps of a registered group: the generative model's, a network's, or the classes of X-CoReg."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -7,12 +7,34 @@ import torch
 from torch import Tensor
 
 from bayesreg.fields.operations import exponential, resize, warp
+from bayesreg.groupwise.bayes.decoder import ClassDecoder, Evidence
 from bayesreg.groupwise.inference import common_anatomy
 from bayesreg.groupwise.iterative.classes import ClassModel
 from bayesreg.groupwise.iterative.similarity import Group
 from bayesreg.groupwise.model.network import GroupModel
 from bayesreg.groupwise.stacks import Stack
 from bayesreg.groupwise.velocities import warp_group
+
+_DECODER_ROUNDS = 14  # As many as the fine scale gives its own decoder.
+
+
+class DecodedAnatomy:
+    """The categorical anatomy from which a Gaussian decoder for each modality best explains the warped images."""
+
+    def __init__(self, warped: Group) -> None:
+        self._warped = warped
+
+    @cached_property
+    def _decoder(self) -> ClassDecoder:
+        evidence = Evidence.of(self._warped)
+        return ClassDecoder.fit(evidence).updated(evidence, _DECODER_ROUNDS)
+
+    @cached_property
+    def common(self) -> Tensor:
+        return self._decoder.probabilities(Evidence.of(self._warped))
+
+    def single(self, row: int) -> Tensor:
+        return self._decoder.probabilities(Evidence.of(self._warped, row))
 
 
 class FittedAnatomy:

@@ -15,6 +15,7 @@ from bayesreg.groupwise.stacks import Stack
 _SAME_CONTRAST = 0.5  # correlation within the tissue, after the affine start
 POOR_FIT = 0.3  # the share of a scan's local variance that the others explain
 _POOR_SHARE_OF_MEDIAN = 0.7
+_STRANGE_SHARE_OF_MEDIAN = 0.5
 
 
 def name_unknown_contrasts(images: Stack, modalities: Sequence[str]) -> list[str]:
@@ -52,3 +53,10 @@ def fits_badly(fits: Sequence[float], modalities: Sequence[str]) -> list[bool]:
     medians = {name: np.median([f for f, m in zip(fits, modalities, strict=True) if m == name]) for name in modalities}
     limits = (max(POOR_FIT, _POOR_SHARE_OF_MEDIAN * medians[modality]) for modality in modalities)
     return [bool(fit < limit) for fit, limit in zip(fits, limits, strict=True)]
+
+
+def strangers_among(fits: Sequence[float]) -> list[int]:
+    """The rows that fit so much worse than most that they would only mislead the rest."""
+    limit = min(POOR_FIT, _STRANGE_SHARE_OF_MEDIAN * float(np.median(fits)))
+    rows = [row for row, fit in enumerate(fits) if fit < limit]
+    return rows if 2 * len(rows) < len(fits) else []

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib import colormaps
 
 from bayesreg.groupwise.labels import FusedLabels
+from bayesreg.moved import formerly
 from bayesreg.report import figures
 from bayesreg.spatial import Grid, LabelMap, Transform, Volume
 
@@ -13,20 +14,22 @@ MOST_SHOWN = 6
 _BAND_PIXELS = 24
 
 
+@formerly(velocity_std="expected_error")
 def pictures(
     grid: Grid,
     scans: Mapping[str, tuple[Volume, Transform, Transform]],
     best: str,
     worst: str,
     levels: Sequence[Transform],
-    velocity_std: Volume,
+    expected_error: Volume,
     anatomy: LabelMap,
     templates: Mapping[str, Volume],
     fused: FusedLabels | None,
+    anatomy_entropy: Volume | None = None,
 ) -> dict[str, str]:
     """Slices through `grid` as data URIs, under the names that the template uses.
 
-    `scans` holds each caption's image, affine start and transform. `levels` and `velocity_std` are the `worst` scan's.
+    `scans` holds each caption's image, affine start and transform. `levels` and `expected_error` are `worst`'s.
     """
     slices = figures.Slices.through(grid)
     before = {caption: slices.grey(image, affine) for caption, (image, affine, _) in scans.items()}
@@ -40,8 +43,11 @@ def pictures(
         "scans": figures.slice_picture(list(after.items())),
         "anatomy": figures.slice_picture([("Common anatomy", classes)]),
         "levels": figures.heat_picture(after[worst], moves, (0, float(np.percentile(lengths, 99.5))), "mm"),
-        "spread": figures.spread_picture(worst, after[worst], slices.values(velocity_std), tissue),
+        "spread": figures.spread_picture(worst, after[worst], slices.values(expected_error), tissue),
     }
+    if anatomy_entropy is not None:
+        nats = slices.values(anatomy_entropy) * tissue
+        found["entropy"] = figures.heat_picture(after[best], {"Entropy": nats}, (0, float(np.nanmax(nats))), "nats")
     if shown := list(templates)[:MOST_SHOWN]:
         found["templates"] = figures.slice_picture([(name, slices.grey(templates[name])) for name in shown])
     if fused is not None:

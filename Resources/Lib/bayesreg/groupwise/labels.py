@@ -1,14 +1,15 @@
 """A group's label maps in the common space: their fusion, and groupwise Dice and surface distance (section 5.4)."""
 
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache, reduce
 from itertools import combinations
 
 import numpy as np
 import torch
 
+from bayesreg.errors import SettingsError
 from bayesreg.evaluation import overlap
 from bayesreg.evaluation.voting import Tally
 from bayesreg.kernels.region import full_spans
@@ -29,6 +30,18 @@ class FusedLabels:
     dice: float
     surface_distance_mm: float
     pairs: int
+    probability: Volume | None = None
+    """The share of the scans that vote for the fused label."""
+    _codes: Mapping[int, int] = field(default_factory=dict, repr=False)
+    _maps: Sequence[np.ndarray] = field(default=(), repr=False)
+
+    def probability_of(self, label: int) -> Volume:
+        """The share of the scans that vote for one label."""
+        if label not in self._codes:
+            raise SettingsError(f"No scan has the label {label}. They have {', '.join(map(str, sorted(self._codes)))}.")
+        return Volume(
+            _share(self._maps, self._codes[label]), self.labels.grid, f"Probability of {self.labels.name_of(label)}"
+        )
 
 
 def fuse_labels(warped: Iterable[LabelMap]) -> FusedLabels:
@@ -61,7 +74,15 @@ def fuse_labels(warped: Iterable[LabelMap]) -> FusedLabels:
         if value != 0
     ]
     means = (_mean(np.array([_mean(pair[1:]) for pair in scores])) for scores in (dice, distance))
-    return FusedLabels(fused, Volume(entropy, grid, "Label entropy"), rows, next(means), next(means), len(pairs))
+    disorder, agreement = (
+        Volume(entropy, grid, "Label entropy"),
+        Volume(_share(maps, winner), grid, "Label probability"),
+    )
+    return FusedLabels(fused, disorder, rows, next(means), next(means), len(pairs), agreement, codes, maps)
+
+
+def _share(maps: Sequence[np.ndarray], code: np.ndarray | int) -> np.ndarray:
+    return sum((labels == code for labels in maps), np.zeros(maps[0].shape, np.float32)) / np.float32(len(maps))
 
 
 def _mean(values: np.ndarray) -> float:

@@ -1,30 +1,27 @@
 """`register_group`: from scans as users have them to one common space."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from bayesreg import io
 from bayesreg.devices import resolve_device
 from bayesreg.errors import InputError, SettingsError
-from bayesreg.groupwise.anatomy import FittedAnatomy, LearntAnatomy
 from bayesreg.groupwise.checkpoint import TrainedModel, load_model
-from bayesreg.groupwise.checks import measure_fits, name_unknown_contrasts
-from bayesreg.groupwise.inference import encode_group, infer_velocities
+from bayesreg.groupwise.checks import strangers_among
 from bayesreg.groupwise.inputs import Volumes, fingerprint
-from bayesreg.groupwise.iterative.optimiser import optimise
-from bayesreg.groupwise.iterative.schedules import MULTIPLE, levels_of
-from bayesreg.groupwise.iterative.similarity import Group
 from bayesreg.groupwise.modalities import resolve_modalities, standard_name
 from bayesreg.groupwise.result import GroupRegistration
 from bayesreg.groupwise.settings import GroupSettings
 from bayesreg.groupwise.solution import Solution
-from bayesreg.groupwise.space import CommonBox, Foreground, affine_start, place_scans
-from bayesreg.groupwise.stacks import Stack
-from bayesreg.groupwise.velocities import Velocities, warp_group
+from bayesreg.groupwise.solving import Member, Solver
+from bayesreg.groupwise.space import Foreground
 from bayesreg.limits import MAX_GROUP_SIZE
 from bayesreg.prepare.scan import Scan
-from bayesreg.progress import Progress, ProgressCallback, Tick, part_of
+from bayesreg.progress import Progress, ProgressCallback, Tick
 from bayesreg.spatial import AffineTransform, Grid, LabelMap, Volume, resample
 
 
@@ -39,8 +36,8 @@ def register_group(
 ) -> GroupRegistration:
     """Co-register two or more scans into their own mean space. The order of the scans does not change the result.
 
-    After an unbiased affine start, each scan gets a stationary velocity, and these sum to zero. A trained model infers
-    them from structural maps (section 4.4), a groupwise similarity optimises them, or the second refines the first.
+    After an unbiased affine start, each scan gets a stationary velocity, and these sum to zero. By default the
+    generative model is inferred for this group; a trained network (section 4.4) or a classic similarity can be chosen.
 
     Args:
         images: volumes or paths. Paths are read when needed, so a large group fits; they must stay until it is saved.
@@ -61,50 +58,47 @@ def register_group(
     named = resolve_modalities(modalities, volumes.names)
     device = resolve_device(settings.device)
     trained = None if settings.model is None else load_model(settings.model)
-    known = None if trained is None else _modality_indices(trained, named, volumes.names)
+    known = [0] * len(named) if trained is None else _modality_indices(trained, named, volumes.names)
 
     with clock.stage("Reading the scans", 0.05) as tick:
         order, foregrounds, grids, notes = _read_scans(volumes, label_maps, named, tick)
         _check_dimensions(grids, volumes.names, trained)
         notes += [note for place in places.values() for note in mask_of[place].warnings]
-        if masked and trained is not None:
-            notes.append(
-                "The network sees the whole scans: the masks count in the affine start and in refinement only."
-            )
 
-    def scan(row: int) -> Scan:
-        number = order[row]
+    def scan(number: int) -> Scan:
         return Scan.of(volumes[number], mask_of[places[number]] if number in places else None, device)
 
-    with clock.stage("Affine start", 0.3) as tick:
-        affines = [AffineTransform()] * len(order)
-        if settings.start != "none":
-            affines = affine_start(scan, foregrounds, rigid=settings.start == "rigid", tick=part_of(tick, 0, 0.8))
-        box = CommonBox(foregrounds, affines)
-        spacing = settings.spacing_mm or (trained.spacing_mm if trained else None)
-        working = box.working_grid(spacing, max(MULTIPLE, trained.model.architecture.stride if trained else 1))
-        stack, coverage = place_scans(scan, affines, working, device, part_of(tick, 0.8, 1))
-    contrasts = name_unknown_contrasts(stack, [named[number] for number in order])
-    group = Group(stack, coverage, [sorted(set(contrasts)).index(name) for name in contrasts], bool(masked))
-    method = _method_for(contrasts, settings.method) if settings.refine else None
+    members = [
+        Member(number, partial(scan, number), foreground, number in places, named[number], known[number])
+        for number, foreground in zip(order, foregrounds, strict=True)
+    ]
+    solver, solution = _solve_without_strangers(members, lambda some: Solver(some, settings, trained, device), clock)
+    with clock.stage("Estimating the error", 1.0) as tick:
+        solution = replace(solution, error_variance=solver.error_variance(solution, tick))
+    first, *others = (grids[number] for number in solution.order)
+    grid = first if all(each.matches(first) for each in others) else solver.box.result_grid()
+    return GroupRegistration(volumes, label_maps, grid, solution, solver.settings, solver.method, notes, clock.seconds)
 
-    velocities, maps = None, list[Stack]()
-    if trained is not None and known is not None:
-        with clock.stage("Running the network", 0.7 if settings.refine else 0.95) as tick:
-            model = trained.model.channels_last().to(device)
-            maps = encode_group(model, stack, [known[number] for number in order], part_of(tick, 0, 0.3))
-            velocities = infer_velocities(model, maps, part_of(tick, 0.3, 1))
-    if method is not None:
-        with clock.stage("Optimising the deformations", 0.95) as tick:
-            velocities = _refine(group, method, settings.smoothness, velocities, tick)
-    assert velocities is not None
 
-    with clock.stage("Checking the fit", 1.0):
-        warped = replace(group, images=warp_group(stack, velocities.total))
-        anatomy = FittedAnatomy(warped) if trained is None else LearntAnatomy(trained.model, maps, velocities.total)
-        solution = Solution(order, contrasts, affines, working, velocities, anatomy, warped, measure_fits(warped))
-    grid = grids[order[0]] if all(each.matches(grids[0]) for each in grids) else box.result_grid()
-    return GroupRegistration(volumes, label_maps, grid, solution, settings, method, notes, clock.seconds)
+def _solve_without_strangers(
+    members: Sequence[Member], solver_for: Callable[[Sequence[Member]], Solver], clock: Progress
+) -> tuple[Solver, Solution]:
+    """A scan that does not belong bends the common space and anatomy, so the rest are registered again without it."""
+    solver = solver_for(members)
+    first = solver.solve(clock)
+    if not (rows := strangers_among(first.fits)):
+        return solver, first
+    kept = [row for row in range(len(members)) if row not in rows]
+    anchor = first.affines[kept[0]]
+    strangers = {first.order[row]: first.placement_of(first.order[row]) for row in rows}
+    solver = solver_for([replace(members[row], modality=first.modalities[row]) for row in kept])
+    del first
+    with clock.stage("Registering again without the scans that do not belong", 0.9) as tick:
+        solution = solver.solve(Progress(lambda _, fraction: tick(fraction)))
+    to_first = np.linalg.solve(anchor.matrix, solution.affines[0].matrix)
+    for number, stranger in strangers.items():
+        strangers[number] = replace(stranger, affine=AffineTransform(stranger.affine.matrix @ to_first))
+    return solver, replace(solution, strangers=strangers)
 
 
 def _check_sizes(images: Sequence[object], labels: Sequence[object] | None, masks: Sequence[object] | None) -> None:
@@ -167,21 +161,3 @@ def _check_dimensions(grids: Sequence[Grid], names: Sequence[str], trained: Trai
             f"The checkpoint {trained.name} is for {trained.model.architecture.dimensions}D images, and {names[0]} "
             "is not one. Choose another checkpoint, or none."
         )
-
-
-def _method_for(contrasts: Sequence[str], method: str) -> str:
-    mixed = len(set(contrasts)) > 1
-    if method == "local" and mixed:
-        raise SettingsError(
-            f"The method local needs one contrast, but this group has {', '.join(sorted(set(contrasts)))}. "
-            "Choose auto, or give all scans one modality if they share it."
-        )
-    return method if method != "auto" else "xcoreg" if mixed else "local"
-
-
-def _refine(group: Group, method: str, smoothness: float, start: Velocities | None, tick: Tick) -> Velocities:
-    levels = levels_of(method, smoothness)
-    if start is None:
-        return optimise(group, levels, tick=tick)
-    refined = optimise(group, levels[-1:], start.total, tick)
-    return replace(refined, levels=[*start.levels, *refined.levels])

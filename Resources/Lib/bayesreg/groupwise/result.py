@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import cached_property, partial
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +17,16 @@ from torch import Tensor
 from bayesreg.errors import SettingsError, require_choice, require_range
 from bayesreg.fields.export import as_volume, flow_of
 from bayesreg.fields.jacobian import folding_percent
-from bayesreg.fields.operations import exponential, resize, resize_vectors
+from bayesreg.fields.operations import exponential, resize_vectors
 from bayesreg.groupwise.anatomy import LearntAnatomy
 from bayesreg.groupwise.checks import fits_badly
 from bayesreg.groupwise.inputs import Volumes
-from bayesreg.groupwise.intensities import SCALE, TISSUE_THRESHOLD
+from bayesreg.groupwise.intensities import SCALE
 from bayesreg.groupwise.labels import FusedLabels, fuse_labels
 from bayesreg.groupwise.modalities import standard_name
 from bayesreg.groupwise.settings import GroupSettings
 from bayesreg.groupwise.solution import Solution
+from bayesreg.groupwise.stacks import Stack
 from bayesreg.io.background import background_of
 from bayesreg.io.results import Content, Files, write_result
 from bayesreg.io.tables import write_table
@@ -32,8 +35,14 @@ from bayesreg.report.page import render_page
 from bayesreg.spatial import AffineTransform, Grid, LabelMap, Transform, Volume, resample
 
 _MUCH_FOLDING = 0.1  # per cent
+_FLAGGED_ERROR = 0.1  # Of the radius. Flagged CT-MR and CT-PET pairs of thighs lay 5 to 9 mm from their mean.
 _WRITING = "Writing the results"
 _STRUCTURE_COLUMNS = ("label", "name", "volume_ml", "dice", "surface_distance_mm")
+
+
+def _rounded(volume: Volume) -> Volume:
+    """To 1/256, which compresses many times faster."""
+    return replace(volume, data=np.round(volume.data * 256) / 256)
 
 
 class GroupRegistration:
@@ -53,13 +62,21 @@ class GroupRegistration:
         self.grid, self.settings, self.names = grid, settings, volumes.names
         self._volumes, self._labels, self._solution = volumes, labels, solution
         self._method, self._notes, self._seconds = method, list(notes), seconds
-        self._rows = np.argsort(solution.order).tolist()
-        self._working = solution.working
-        self.modalities = [solution.modalities[row] for row in self._rows]
-        self.fits = [solution.fits[row] for row in self._rows]
+        self._working, rows = solution.working, {number: row for row, number in enumerate(solution.order)}
+        self._rows = [rows.get(number) for number in range(len(volumes))]
+        own = [solution.placement_of(number) for number in range(len(volumes))]
+        self._affines = [scan.affine for scan in own]
+        self.modalities = [scan.modality for scan in own]
+        self.fits = [scan.fit for scan in own]
         """For each scan, the share of its local variance that the other scans explain, 0 to 1."""
-        self.flagged = [number for number, bad in enumerate(fits_badly(self.fits, self.modalities)) if bad]
-        """The scans that fit badly."""
+        self.left_out = sorted(solution.strangers)
+        """The scans that do not belong. They are not deformed, and count in no template, anatomy or fused label."""
+        self.flagged = sorted(
+            [*compress(solution.order, fits_badly(solution.fits, solution.modalities)), *self.left_out]
+        )
+        """The scans that fit badly, those left out included."""
+        self.choices = tuple(solution.choices)
+        """What was chosen from the group, and why. `settings` holds the outcome."""
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -69,8 +86,8 @@ class GroupRegistration:
         return self._volumes[number]
 
     def affine(self, number: int) -> AffineTransform:
-        """The affine start, from the common space to a scan."""
-        return self._solution.affines[self._rows[number]]
+        """The affine part of the transform, from the common space to a scan."""
+        return self._affines[number]
 
     def transform(self, number: int) -> Transform:
         """From the common space to a scan, affine part included."""
@@ -82,7 +99,7 @@ class GroupRegistration:
 
     def level_transforms(self, number: int) -> list[Transform]:
         """The deformation of the common space that each level found, coarsest first, with no affine part."""
-        return [flow_of(level.image(self._rows[number]), self._working) for level in self._solution.velocities.levels]
+        return [flow_of(self._own(level, number), self._working) for level in self._solution.velocities.levels]
 
     def warped(self, number: int) -> Volume:
         """A scan in the common space."""
@@ -91,14 +108,21 @@ class GroupRegistration:
 
     def velocity_std(self, number: int) -> Volume:
         """The root of the velocity's summed variances in mm, on the grid of its nodes."""
-        variance = self._solution.velocities.variance.image(self._rows[number])
+        variance = self._own(self._solution.velocities.variance, number)
         volume = as_volume(variance.sqrt(), self._working, "Velocity uncertainty")
         return replace(volume, data=volume.data * np.float32(volume.grid.spacing[0]))
+
+    def expected_error(self, number: int) -> Volume:
+        """How far the scan is expected to land from the group's mean: an RMS in mm, on a coarse common grid.
+
+        The model does not hold for a flagged scan. It gets a tenth of the tissue's radius more, or all if left out.
+        """
+        return as_volume(self._error_squares(number).sqrt(), self._working, "Expected error")
 
     @cached_property
     def templates(self) -> dict[str, Volume]:
         """For each modality, the mean of its warped scans at their mean brightness, each counted where it has data."""
-        return {modality: self._template(modality) for modality in sorted(set(self.modalities))}
+        return {modality: self._template(modality) for modality in sorted(set(self._solution.modalities))}
 
     def structural_maps(self, number: int | None = None) -> list[Volume]:
         """The probability of each class in the common space: of the common anatomy, or as one scan alone shows it."""
@@ -111,6 +135,12 @@ class GroupRegistration:
         classes = as_volume(probabilities.max(1, keepdim=True).indices + 1, self._working, "")
         names = {k: f"Class {k}" for k in range(1, probabilities.shape[1] + 1)}
         return LabelMap(classes.data.astype(np.int16), classes.grid, "Anatomy", names=names)
+
+    def anatomy_entropy(self) -> Volume:
+        """Of the common anatomy's classes, in nats: high where the scans leave the class open."""
+        return as_volume(
+            torch.special.entr(self._probabilities(None)).sum(1, keepdim=True), self._working, "Anatomy entropy"
+        )
 
     @cached_property
     def labels(self) -> FusedLabels | None:
@@ -145,6 +175,8 @@ class GroupRegistration:
         warnings = [
             f"{self.names[number]} fits the group badly: the others explain {self.fits[number]:.0%} of its detail. "
             "Check that it shows the same anatomy, and look at its warped image."
+            + " The others were registered without it, and it was not deformed."
+            * (number in self.left_out)
             for number in self.flagged
         ]
         warnings += [
@@ -164,10 +196,13 @@ class GroupRegistration:
             "grid": self.grid.describe(),
             "working_grid": self._working.describe(),
             "images": self._scans,
-            "templates": {modality: f"template_{modality}.nii.gz" for modality in sorted(set(self.modalities))},
+            "templates": {
+                modality: f"template_{modality}.nii.gz" for modality in sorted(set(self._solution.modalities))
+            },
             "classes": self._solution.anatomy.common.shape[1],
             "folding_pct": float(np.mean([scan["folding_pct"] for scan in self._scans])),
             "labels": fused and {key: getattr(fused, key) for key in ("dice", "surface_distance_mm", "pairs")},
+            "choices": [asdict(choice) for choice in self.choices],
             "warnings": self.warnings,
             "seconds": self._seconds,
         }
@@ -189,9 +224,9 @@ class GroupRegistration:
         with stages.stage(_WRITING, 1.0) as tick:
             yield "report.html", report
             yield "common_anatomy.nii.gz", self.anatomy()
+            yield "anatomy_entropy.nii.gz", _rounded(self.anatomy_entropy())
             for number, volume in enumerate(self.structural_maps(), 1):
-                rounded = np.round(volume.data * 256) / 256  # It then compresses many times faster.
-                yield f"structural_maps/class_{number:02}.nii.gz", replace(volume, data=rounded)
+                yield f"structural_maps/class_{number:02}.nii.gz", _rounded(volume)
             for number in range(len(self)):
                 tick(0.6 * number / len(self))
                 yield f"{number:02}/transform.h5", self.transform(number)
@@ -199,6 +234,7 @@ class GroupRegistration:
                 yield f"{number:02}/warped.nii.gz", self.warped(number)
                 yield f"{number:02}/anatomy.nii.gz", self.anatomy(number)
                 yield f"{number:02}/velocity_std.nii.gz", self.velocity_std(number)
+                yield f"{number:02}/expected_error.nii.gz", self.expected_error(number)
                 for level, transform in enumerate(self.level_transforms(number), 1):
                     yield f"{number:02}/level_{level}.h5", transform
             tick(0.6)
@@ -207,28 +243,47 @@ class GroupRegistration:
             if fused := self.labels:
                 yield "labels.nii.gz", fused.labels
                 yield "label_entropy.nii.gz", fused.entropy
+                yield "label_probability.nii.gz", fused.probability
                 yield "structures.csv", partial(write_table, fused.structures, columns=_STRUCTURE_COLUMNS)
 
     def _write_report(self, summary: dict[str, Any], path: Path) -> None:
         from bayesreg.groupwise.figures import MOST_SHOWN, pictures
 
         worst_first = np.argsort(self.fits, kind="stable").tolist()
-        shown, worst, best = sorted({*worst_first[: MOST_SHOWN - 1], worst_first[-1]}), worst_first[0], worst_first[-1]
+        shown, best = sorted({*worst_first[: MOST_SHOWN - 1], worst_first[-1]}), worst_first[-1]
+        worst = next((n for n in worst_first if n in shown and n not in self.left_out), best)
         captions = {n: f"{n:02} {Path(self.names[n]).name}" for n in shown}
         scans = {captions[n]: (self.image(n), self.affine(n), self.transform(n)) for n in shown}
         means = {name: volume for name, volume in self.templates.items() if self.modalities.count(name) > 1}
-        maps = self.level_transforms(worst), self.velocity_std(worst), self.anatomy(), means, self.labels
-        found = pictures(self.grid, scans, captions[best], captions[worst], *maps)
+        maps = self.level_transforms(worst), self.expected_error(worst), self.anatomy(), means, self.labels
+        found = pictures(self.grid, scans, captions[best], captions[worst], *maps, self.anatomy_entropy())
         title = f"Groupwise registration of {len(self)} scans"
         values = {"summary": summary, "pictures": found, "shown": len(shown), "worst": captions[worst]}
         render_page("groupwise/group.html", path, title=title, warnings=self.warnings, fused=self.labels, **values)
 
     def _velocity(self, number: int) -> Tensor:
-        return self._solution.velocities.total.image(self._rows[number])
+        return self._own(self._solution.velocities.total, number)
+
+    def _own(self, stack: Stack, number: int) -> Tensor:
+        """A scan's field, which is zero if it was left out."""
+        row = self._rows[number]
+        return torch.zeros_like(stack.image(0)) if row is None else stack.image(row)
+
+    def _error_squares(self, number: int) -> Tensor:
+        """In squared mm."""
+        assert self._solution.error_variance is not None
+        squares = self._own(self._solution.error_variance, number)
+        if number in self.flagged:
+            radius_squared = self._solution.warped.tissue[0, 0].nonzero().float().var(0).sum().nan_to_num()
+            squares = squares + radius_squared * (1 if number in self.left_out else _FLAGGED_ERROR**2)
+        return squares * float(self._working.spacing[0]) ** 2
 
     def _probabilities(self, number: int | None) -> Tensor:
         anatomy = self._solution.anatomy
-        return anatomy.common if number is None else anatomy.single(self._rows[number])
+        if number is None:
+            return anatomy.common
+        row = self._rows[number]
+        return torch.full_like(anatomy.common, 1 / anatomy.common.shape[1]) if row is None else anatomy.single(row)
 
     def _template(self, modality: str) -> Volume:
         total, weight, ranges = np.zeros(self.grid.shape, np.float32), np.zeros(self.grid.shape, np.float32), []
@@ -246,12 +301,15 @@ class GroupRegistration:
     @cached_property
     def _scans(self) -> list[dict[str, Any]]:
         """Each scan's figures, over the group's tissue."""
-        tissue = (self._solution.warped.images.mean() > TISSUE_THRESHOLD).float()
+        group = self._solution.warped
 
         def typical_mm(squares: Tensor) -> float:
-            weight = resize(tissue, squares.shape[2:])
-            mean = torch.sum(weight * squares) / weight.sum().clamp(min=1e-6)
-            return float(mean.sqrt()) * float(self._working.spacing[0]) * tissue.shape[2] / squares.shape[2]
+            return (
+                math.sqrt(group.tissue_mean(squares))
+                * float(self._working.spacing[0])
+                * group.shape[0]
+                / squares.shape[2]
+            )
 
         velocities = self._solution.velocities
         return [
@@ -261,14 +319,14 @@ class GroupRegistration:
                 "modality": self.modalities[number],
                 "fit": self.fits[number],
                 "fits_badly": number in self.flagged,
-                "folding_pct": folding_percent(
-                    resize_vectors(exponential(self._velocity(number)), tissue.shape[2:])[0]
-                ),
+                "folding_pct": folding_percent(resize_vectors(exponential(self._velocity(number)), group.shape)[0]),
                 "deformation_mm": typical_mm(self._velocity(number).square().sum(1, keepdim=True)),
                 "level_deformations_mm": [
-                    typical_mm(level.image(row).square().sum(1, keepdim=True)) for level in velocities.levels
+                    typical_mm(self._own(level, number).square().sum(1, keepdim=True)) for level in velocities.levels
                 ],
-                "velocity_std_mm": typical_mm(velocities.variance.image(row)),
+                "velocity_std_mm": typical_mm(self._own(velocities.variance, number)),
+                "expected_error_mm": math.sqrt(group.tissue_mean(self._error_squares(number))),
+                "left_out": number in self.left_out,
             }
-            for number, row in enumerate(self._rows)
+            for number in range(len(self))
         ]

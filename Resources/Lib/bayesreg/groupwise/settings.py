@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from bayesreg.errors import SettingsError, require_choice, require_range
 
-METHODS = ("auto", "xcoreg", "ape", "cte", "local")
+METHODS = ("auto", "xcoreg", "ape", "cte", "local", "bayes")
+FREEDOMS = ("auto", "deformable", "affine", "rigid")
 STARTS = ("affine", "rigid", "none")
 BUNDLED_CHECKPOINT = "brain-group"
 
@@ -19,24 +20,36 @@ class GroupSettings:
     refine: bool = True
     """Optimise the velocities on these images, after the network if there is one."""
     method: str = "auto"
-    """The similarity that is optimised. "auto" takes "local" for one modality and "xcoreg" for several."""
+    """What is optimised. "auto" is "bayes", the generative model; the others are classic similarities."""
     start: str = "affine"
     """How the scans are brought together first. "none" trusts their headers."""
-    smoothness: float = 1.0
-    """Multiplies the prior's precision: higher gives stiffer deformations."""
+    smoothness: float | None = None
+    """Multiplies the prior's precision: higher gives stiffer deformations. By default "bayes" chooses it."""
     spacing_mm: float | None = None
     """The working voxel size. By default a checkpoint's own, or the scans' as far as 1.5 million voxels allow."""
     device: str = "auto"
+    freedom: str = "auto"
+    """How far a scan may change. "auto" is "deformable", unless "bayes" finds no evidence of a deformation."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "checkpoint", os.fspath(self.checkpoint))
         require_choice("method", self.method, METHODS)
         require_choice("start", self.start, STARTS)
-        require_range("smoothness", self.smoothness, 0.01, 1000)
+        require_choice("freedom", self.freedom, FREEDOMS)
+        if self.smoothness is not None:
+            require_range("smoothness", self.smoothness, 0.01, 1000)
         if self.spacing_mm is not None:
             require_range("spacing_mm", self.spacing_mm, 0.001, 100)
         if self.checkpoint == "none" and not self.refine:
             raise SettingsError("With no checkpoint and no refinement nothing would register. Leave one of them on.")
+        if not self.deforms and (self.model is not None or self.method not in ("auto", "bayes")):
+            what = "A network" if self.model else f"The method {self.method}"
+            raise SettingsError(f"{what} gives a deformation, which the freedom {self.freedom} forbids. Drop either.")
+
+    @property
+    def deforms(self) -> bool:
+        """Whether a deformation is allowed."""
+        return self.freedom in ("auto", "deformable")
 
     @property
     def model(self) -> str | None:

@@ -1,11 +1,23 @@
 """All that a registration found, in the order in which the engine processed the scans."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
-from bayesreg.groupwise.anatomy import FittedAnatomy, LearntAnatomy
+from bayesreg.align.choices import Choice
+from bayesreg.groupwise.anatomy import DecodedAnatomy, FittedAnatomy, LearntAnatomy
 from bayesreg.groupwise.iterative.similarity import Group
+from bayesreg.groupwise.stacks import Stack
 from bayesreg.groupwise.velocities import Velocities
 from bayesreg.spatial import AffineTransform, Grid
+
+
+@dataclass(frozen=True)
+class Placement:
+    """What is known of any scan, even of one that was left out and so has no row."""
+
+    modality: str
+    affine: AffineTransform
+    fit: float
 
 
 @dataclass(frozen=True)
@@ -16,6 +28,18 @@ class Solution:
     affines: list[AffineTransform]
     working: Grid
     velocities: Velocities
-    anatomy: FittedAnatomy | LearntAnatomy
+    anatomy: DecodedAnatomy | FittedAnatomy | LearntAnatomy
     warped: Group
     fits: list[float]
+    error_variance: Stack | None = None
+    """Each row's expected squared error ``[N, 1, *shape]``, in squared working voxels."""
+    choices: Sequence[Choice] = ()
+    strangers: Mapping[int, Placement] = field(default_factory=dict)
+    """The scans that were left out, by their place in the input."""
+
+    def placement_of(self, number: int) -> Placement:
+        """Of the scan at that place in the input."""
+        if number in self.strangers:
+            return self.strangers[number]
+        row = self.order.index(number)
+        return Placement(self.modalities[row], self.affines[row], self.fits[row])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,6 +12,9 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from bayesreg.align.affine import align_scans
+from bayesreg.align.contrast import like_contrasts
+from bayesreg.align.pose import choose_pose
+from bayesreg.align.pose_level import pose_levels
 from bayesreg.errors import SettingsError
 from bayesreg.groupwise.intensities import SCALE
 from bayesreg.groupwise.stacks import Stack, Store
@@ -19,7 +23,7 @@ from bayesreg.kernels.warp import Warp, without_displacement
 from bayesreg.moved import formerly
 from bayesreg.prepare.pyramid import even_spacing
 from bayesreg.prepare.scan import Scan
-from bayesreg.progress import Tick
+from bayesreg.progress import Tick, no_tick
 from bayesreg.spatial import AffineTransform, Grid, Volume
 from bayesreg.spatial.poses import is_flat, placed
 from bayesreg.spatial.resampling import values_at
@@ -30,6 +34,8 @@ _AFFINE_VOXELS = 80_000  # The velocities make up for what a coarse affine start
 _MARGIN_VOXELS = 3
 _NEAR = 0.9  # Foregrounds that overlap this well as they lie need no search over placements and turns.
 _STRAY_TURN = np.radians(45)
+_WEAK_MATCH = 0.5  # A correlation of self-similarity. Heads reach 0.65 to 0.95, abdomens 0.4, and other organs 0.25.
+_BETTER_MATCH = 1.5  # The factor by which two scans must match better than any matches the reference, to replace it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,19 +68,48 @@ def affine_start(
     scan: Callable[[int], Scan], foregrounds: Sequence[Foreground], *, rigid: bool, tick: Tick
 ) -> list[AffineTransform]:
     """Maps from the common space to each scan. All align to the scan of median size, whose bias is then removed."""
-    chosen = int(np.argsort([foreground.volume for foreground in foregrounds], kind="stable")[len(foregrounds) // 2])
-    reference, matrices = _coarse(scan(chosen)), []
-    for number in range(len(foregrounds)):
-        tick(number / len(foregrounds))
-        found = AffineTransform()
-        if number != chosen:
-            moving = _coarse(scan(number))
-            near = (
-                min(_share_within(foregrounds[chosen], moving), _share_within(foregrounds[number], reference)) > _NEAR
-            )
-            found = align_scans(reference, moving, start=found if near else None, rigid=rigid)
-        matrices.append(found.matrix)
-    return [AffineTransform(matrix) for matrix in unbiased(np.array(matrices), foregrounds[chosen].points.mean(0))]
+    sizes, count = np.argsort([foreground.volume for foreground in foregrounds], kind="stable"), len(foregrounds)
+
+    def matches(chosen: int, numbers: Sequence[int], tick: Tick) -> list[_Match]:
+        reference, found = _coarse(scan(chosen)), []
+        for place, number in enumerate(numbers):
+            tick(place / len(numbers))
+            pair = foregrounds[chosen], foregrounds[number]
+            found.append(_ITSELF if number == chosen else _match(reference, _coarse(scan(number)), *pair, rigid))
+        return found
+
+    chosen = int(sizes[count // 2])
+    found = matches(chosen, range(count), tick)
+    if count > 2 and max(match.likeness for match in found) < _WEAK_MATCH:
+        # The reference may itself be of another organ. Then its neighbours in size match each other better.
+        rival, other = int(sizes[count // 2 - 1]), int(sizes[count // 2 + 1])
+        if matches(rival, [other], no_tick)[0].score > _BETTER_MATCH * max(match.score for match in found):
+            chosen, found = rival, matches(rival, range(count), lambda _: tick(1.0))
+    matrices = np.array([match.matrix for match in found])
+    return [AffineTransform(matrix) for matrix in unbiased(matrices, foregrounds[chosen].points.mean(0))]
+
+
+class _Match(NamedTuple):
+    """A pose, the correlation of self-similarity under it, and that times the mutual information."""
+
+    matrix: np.ndarray
+    likeness: float
+    score: float
+
+
+_ITSELF = _Match(np.eye(4), 0.0, 0.0)
+
+
+def _match(reference: Scan, moving: Scan, own: Foreground, other: Foreground, rigid: bool) -> _Match:
+    near = min(_share_within(own, moving), _share_within(other, reference)) > _NEAR
+    matrix = align_scans(reference, moving, start=AffineTransform() if near else None, rigid=rigid).matrix
+    level = pose_levels(reference, moving)[1]
+    likeness, inside = level.descriptor_correlation(matrix), level.fixed.foreground & (level.overlap(matrix) > 0.5)
+    if likeness < _WEAK_MATCH and not like_contrasts(level.fixed.image, level.warped(matrix), inside):
+        # Mutual information alone stretches a CT far onto an MR. The full choice takes three times as long.
+        matrix = choose_pose(reference, moving, rigid=rigid).best.matrix
+        likeness = level.descriptor_correlation(matrix)
+    return _Match(matrix, likeness, max(likeness, 0) * level.score(matrix))
 
 
 def unbiased(matrices: np.ndarray, centre: np.ndarray) -> np.ndarray:
@@ -114,10 +149,13 @@ class CommonBox:
         self._slack = max(even_spacing(foreground.grid, _AFFINE_VOXELS) for foreground in foregrounds) / 2
         self._native_spacing = float(np.median([even_spacing(foreground.grid) for foreground in foregrounds]))
 
-    def working_grid(self, spacing: float | None, multiple: int) -> Grid:
-        """Around all that lies within two scans' reach: nothing else can be registered."""
+    def working_grid(self, spacing: float | None, multiple: int, finest: float = 1.0) -> Grid:
+        """Around all that lies within two scans' reach: nothing else can be registered.
+
+        With no `spacing`, its voxel is no smaller than `finest` times the scans'.
+        """
         rank = min(1, len(self._lows) - 2)
-        grid = self._grid(rank, spacing or self._spacing_for(rank, WORKING_VOXELS), multiple)
+        grid = self._grid(rank, spacing or self._spacing_for(rank, WORKING_VOXELS, finest), multiple)
         if grid.size > _RESULT_VOXELS:
             raise SettingsError(
                 f"Voxels of {spacing} mm make a working grid of {grid.shape}, which is too large. "
@@ -132,9 +170,9 @@ class CommonBox:
     def _extent(self, rank: int) -> np.ndarray:
         return (np.abs(self._highs[rank] - self._lows[rank]) + 2 * self._slack)[: 2 if self.flat else 3]
 
-    def _spacing_for(self, rank: int, voxels: int) -> float:
+    def _spacing_for(self, rank: int, voxels: int, finest: float = 1.0) -> float:
         extent = self._extent(rank)
-        return max(self._native_spacing, float((extent.prod() / voxels) ** (1 / len(extent))))
+        return max(finest * self._native_spacing, float((extent.prod() / voxels) ** (1 / len(extent))))
 
     def _grid(self, rank: int, spacing: float, multiple: int) -> Grid:
         cells = np.maximum(np.ceil((self._extent(rank) / spacing + 2 * _MARGIN_VOXELS) / multiple), 2)

@@ -5,16 +5,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from bayesreg.fields.operations import smooth
 from bayesreg.groupwise.iterative.classes import ClassModel, principal_image, principal_weights, weighted
 from bayesreg.groupwise.iterative.histograms import bin_position, joint_histogram, slopes_of
-from bayesreg.groupwise.iterative.similarity import Force, Group
+from bayesreg.groupwise.iterative.similarity import Force, Group, fisher_force
 from bayesreg.kernels.classes import expect_over_classes
-
-
-def _force(slope: Tensor, coverage: Tensor) -> Force:
-    """A likelihood's curvature is, on average, its squared slope (Fisher); the average is taken nearby."""
-    return Force(slope * coverage, smooth(slope.square(), 2.0).mul_(coverage))
 
 
 def _slope_given(image: Tensor, other: Tensor, weight: Tensor) -> Tensor:
@@ -33,7 +27,7 @@ class PairwiseInformation:
             for other_number, (other, other_coverage, _) in enumerate(group):
                 if other_number != number:
                     overlap = coverage * other_coverage
-                    force = _force(_slope_given(image, other, overlap), overlap)
+                    force = fisher_force(_slope_given(image, other, overlap), overlap)
                     slope, curvature = slope + force.slope, curvature + force.curvature
             yield Force(slope / (len(group) - 1), curvature / (len(group) - 1))
 
@@ -49,7 +43,7 @@ class TemplateEntropy:
         total = principal_image(group, weights)
         for (image, coverage, _), weight in zip(group, weights, strict=True):
             template = (total - weighted(image, weight)) / (1 - weight.abs()).clamp(min=1e-3)
-            yield _force(_slope_given(image, template, coverage), coverage)
+            yield fisher_force(_slope_given(image, template, coverage), coverage)
 
 
 class CommonClasses:
@@ -65,4 +59,4 @@ class CommonClasses:
         for rows, images, coverage in group.chunks():
             between_bins = bin_position(images.flatten(1)).sub_(0.5)
             slopes = expect_over_classes(labels, between_bins, tables[rows]).view_as(images)
-            yield from map(_force, slopes.split(1), coverage.split(1))
+            yield from map(fisher_force, slopes.split(1), coverage.split(1))

@@ -5,7 +5,7 @@ by window, whichever mix of contrasts shows the same structures. That can judge 
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -35,22 +35,41 @@ class _Regression(NamedTuple):
     unexplained: Tensor
 
 
+class _Templates:
+    """The mean image of each slot, to which `slots` assigns the group's images."""
+
+    def __init__(self, group: Group, slots: Sequence[int]) -> None:
+        self._sums: dict[int, Tensor] = {}
+        self._weights: dict[int, Tensor] = {}
+        for (image, coverage, _), slot in zip(group, slots, strict=True):
+            weight = coverage + _LEAST_WEIGHT
+            self._sums[slot] = self._sums.get(slot, 0) + weight * image
+            self._weights[slot] = self._weights.get(slot, 0) + weight
+        self._counts = Counter(slots)
+
+    def means(self) -> dict[int, Tensor]:
+        return {slot: total / self._weights[slot] for slot, total in self._sums.items()}
+
+    def covered(self, slot: int) -> Tensor:
+        """How many of the slot's scans cover each voxel."""
+        return self._weights[slot] - _LEAST_WEIGHT * self._counts[slot]
+
+    def without(self, image: Tensor, coverage: Tensor, slot: int) -> Tensor:
+        """The mean of the others in an image's own slot."""
+        weight = coverage + _LEAST_WEIGHT
+        return (self._sums[slot] - weight * image) / (self._weights[slot] - weight).clamp(min=_LEAST_WEIGHT)
+
+
 def _regressions(group: Group) -> Iterator[tuple[Tensor, _Regression]]:
     slots = [modality % MOST_TEMPLATES for modality in group.modalities]
-    counts = Counter(slots)
-    sums: dict[int, Tensor] = {}
-    weights: dict[int, Tensor] = {}
+    templates = _Templates(group, slots)
+    means = templates.means()
+    covered = torch.stack([templates.covered(slot) for slot in means]).sum(0)
     for (image, coverage, _), slot in zip(group, slots, strict=True):
-        weight = coverage + _LEAST_WEIGHT
-        sums[slot], weights[slot] = sums.get(slot, 0) + weight * image, weights.get(slot, 0) + weight
-    means = {slot: sums[slot] / weights[slot] for slot in sums}
-    covered = torch.stack(list(weights.values())).sum(0) - _LEAST_WEIGHT * len(group)
-    for (image, coverage, _), slot in zip(group, slots, strict=True):
-        templates = [mean for other, mean in means.items() if other != slot]
-        if counts[slot] > 1:
-            weight = coverage + _LEAST_WEIGHT
-            templates.append((sums[slot] - weight * image) / (weights[slot] - weight).clamp(min=_LEAST_WEIGHT))
-        yield image, _regress(image, templates, coverage * (covered - coverage).clamp(0, 1))
+        others = [mean for other, mean in means.items() if other != slot]
+        if slots.count(slot) > 1:
+            others.append(templates.without(image, coverage, slot))
+        yield image, _regress(image, others, coverage * (covered - coverage).clamp(0, 1))
 
 
 def _regress(image: Tensor, templates: list[Tensor], weight: Tensor) -> _Regression:
@@ -64,23 +83,39 @@ def _regress(image: Tensor, templates: list[Tensor], weight: Tensor) -> _Regress
     return _Regression(torch.cat(templates, 1), weight, gains, offset, covariance[own, own], unexplained.relu())
 
 
-class LocalLinear:
+def _force(image: Tensor, fit: _Regression) -> Force:
     """Each window's residual counts in proportion to the variance there, so faint structures pull as strong ones do."""
+    precision = 1 / (fit.unexplained + fit.variance.relu() + NOISE_FLOOR)
+    terms = torch.cat([torch.ones_like(precision), fit.offset, *fit.gains], 1) * precision
+    spread = resize(terms, image.shape[2:], WINDOW)
+    slope = image * spread[:, :1] - spread[:, 1:2]
+    for number in range(len(fit.gains)):
+        slope.addcmul_(spread[:, 2 + number], fit.templates[:, number], value=-1)
+    return Force(slope * fit.weight, spread[:, :1] * fit.weight)
+
+
+class LocalLinear:
+    """The local linear model as a similarity."""
 
     def forces(self, group: Group) -> Iterator[Force]:
-        for image, fit in _regressions(group):
-            precision = 1 / (fit.unexplained + fit.variance.relu() + NOISE_FLOOR)
-            terms = torch.cat([torch.ones_like(precision), fit.offset, *fit.gains], 1) * precision
-            spread = resize(terms, image.shape[2:], WINDOW)
-            slope = image * spread[:, :1] - spread[:, 1:2]
-            for number in range(len(fit.gains)):
-                slope.addcmul_(spread[:, 2 + number], fit.templates[:, number], value=-1)
-            yield Force(slope * fit.weight, spread[:, :1] * fit.weight)
+        return (_force(image, fit) for image, fit in _regressions(group))
+
+
+def sibling_forces(group: Group) -> Iterator[Force | None]:
+    """Of each image's local correlation with the other scans of its own modality; None where there are none."""
+    repeated = [group.modalities.count(modality) > 1 for modality in group.modalities]
+    templates = _Templates(group, group.modalities) if any(repeated) else None
+    for (image, coverage, modality), has_siblings in zip(group, repeated, strict=True):
+        if templates is None or not has_siblings:
+            yield None
+            continue
+        weight = coverage * (templates.covered(modality) - coverage).clamp(0, 1)
+        yield _force(image, _regress(image, [templates.without(image, coverage, modality)], weight))
 
 
 def explained_shares(group: Group) -> list[float]:
     """For each image, the share of its local variance that the others explain, averaged over its tissue."""
-    shares, tissue = [], (group.images.mean() > TISSUE_THRESHOLD).float()
+    shares, tissue = [], group.tissue
     # Any two bodies can be given one outline, so windows that reach it count for less.
     inner = resize(tissue, [(size + 1) // 2 for size in tissue.shape[2:]], WINDOW) ** 4
     for image, fit in _regressions(group):

@@ -21,18 +21,20 @@ def _cosine_basis(size: int) -> Banded:
 
 
 class SmoothnessPrior:
-    """The precision ``membrane * L + bending * L^2``, where L is the grid's graph Laplacian (section 3.3).
+    """The precision ``membrane * L + bending * L^2 + third_order * L^3``, of the graph Laplacian L (section 3.3).
 
     The cosine transform diagonalises L, which makes the prior, and a good preconditioner, a multiplication.
     """
 
-    def __init__(self, shape: Sequence[int], membrane: float, bending: float, device: torch.device) -> None:
+    def __init__(
+        self, shape: Sequence[int], membrane: float, bending: float, device: torch.device, third_order: float = 0.0
+    ) -> None:
         self._forward = [_cosine_basis(size) for size in shape]
         self._backward = [basis.adjoint for basis in self._forward]
         laplacian = torch.zeros((), device=device)
         for size in shape:
             laplacian = laplacian[..., None] + 2 - 2 * torch.cos(torch.pi * torch.arange(size, device=device) / size)
-        self.spectrum = membrane * (laplacian + _ANCHOR) + bending * laplacian**2
+        self.spectrum = membrane * (laplacian + _ANCHOR) + (bending + third_order * laplacian) * laplacian**2
 
     def step(self, velocity: Tensor, slope: Tensor, curvature: Tensor) -> Tensor:
         """The Newton step for each field of ``[N, D, *shape]``, by a few preconditioned conjugate gradients.

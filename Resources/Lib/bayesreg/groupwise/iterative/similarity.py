@@ -2,10 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
-from torch import Tensor
+import torch
+from torch import Size, Tensor
 
+from bayesreg.fields.operations import resize, smooth
+from bayesreg.groupwise.intensities import TISSUE_THRESHOLD
 from bayesreg.groupwise.stacks import Stack
 
 
@@ -18,6 +22,20 @@ class Group:
     modalities: Sequence[int]
     masked: bool = False
     """Whether the user's masks have taken parts out of the coverage."""
+
+    @property
+    def shape(self) -> Size:
+        return self.images.image(0).shape[2:]
+
+    @cached_property
+    def tissue(self) -> Tensor:
+        """1 where the mean image shows tissue, and 0 elsewhere: ``[1, 1, *shape]``."""
+        return (self.images.mean() > TISSUE_THRESHOLD).float()
+
+    def tissue_mean(self, values: Tensor) -> float:
+        """The mean over the tissue of ``[1, 1, *shape]`` on any grid of the same box."""
+        weight = resize(self.tissue, values.shape[2:])
+        return float(torch.sum(weight * values) / weight.sum().clamp(min=1e-6))
 
     def chunks(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Each chunk's place in the group, its images and their coverage."""
@@ -35,6 +53,18 @@ class Group:
 
 class Force(NamedTuple):
     """The first and second derivative of the cost by each voxel of one warped image."""
+
+    slope: Tensor
+    curvature: Tensor
+
+
+def fisher_force(slope: Tensor, coverage: Tensor) -> Force:
+    """A likelihood's curvature is, on average, its squared slope (Fisher); the average is taken nearby."""
+    return Force(slope * coverage, smooth(slope.square(), 2.0).mul_(coverage))
+
+
+class NormalEquations(NamedTuple):
+    """A cost's gradient ``[D, *nodes]`` and Gauss-Newton Hessian ``[D, D, *nodes]`` by one image's velocity."""
 
     slope: Tensor
     curvature: Tensor

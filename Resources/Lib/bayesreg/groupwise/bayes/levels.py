@@ -1,0 +1,46 @@
+"""The weights of the bound's three terms at each scale. They were set on the tuning groups, for all anatomy alike."""
+
+from functools import partial
+
+from bayesreg.groupwise.bayes.bound import Reconstruction
+from bayesreg.groupwise.bayes.structure import demons_equations
+from bayesreg.groupwise.iterative.optimiser import Level
+from bayesreg.groupwise.iterative.similarity import Group
+
+FINEST_VOXEL = 0.75
+"""Of the scans' own, in a group of one contrast. Different people differ in detail that coarser nodes cannot follow."""
+_CORRELATION = 30.0  # Beside a weight of 1 for the decoder.
+_SHARPENING = 2.0  # Fine detail places an edge, and varies less between contrasts than the plateaus beside it.
+# Shrink, node step, the intrinsic distance's weight, and the prior's membrane, bending and third order.
+# A membrane resists any stretch, however smooth, so the scales that carry large motions have little of it.
+_SCALES = {
+    "wide": (4, 4, 500.0, 0.1, 4.0, 0.0),
+    "wider coarse": (2, 4, 200.0, 0.05, 3.0, 1.0),
+    "coarse": (2, 4, 200.0, 0.4, 2.0, 0.0),
+    "fine": (1, 2, 100.0, 0.07, 0.6, 0.3),
+}
+
+
+def has_one_contrast(group: Group) -> bool:
+    return len(set(group.modalities)) == 1
+
+
+def level(
+    group: Group,
+    scale: str,
+    iterations: int,
+    smoothness: float = 1.0,
+    *,
+    reconstruction: bool = True,
+    structure: bool = True,
+) -> Level:
+    """One of `_SCALES`, with either or both of the data terms.
+
+    With one contrast the other scans' mean says all that the classes could, so the decoder is left out.
+    """
+    shrink, step, weight, *prior = _SCALES[scale]
+    membrane, bending, third_order = (smoothness * each for each in prior)
+    similarity = Reconstruction(reconstruction and not has_one_contrast(group), reconstruction * _CORRELATION)
+    sharpening = _SHARPENING if scale == "fine" and reconstruction else 0.0
+    distance = partial(demons_equations, weight=weight) if structure else None
+    return Level(similarity, shrink, step, iterations, membrane, bending, third_order, sharpening, distance)

@@ -1,0 +1,78 @@
+"""Each scan's own structural map, and the intrinsic distance from their geometric mean (equations 13 to 16).
+
+With no trained encoder, a voxel's class says which pair of its neighbours is most alike. That is the self-similarity
+descriptor as a categorical distribution: it means the same in every contrast and on any anatomy.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from bayesreg.fields.operations import gradient, resize, smooth
+from bayesreg.groupwise.iterative.similarity import Group, NormalEquations
+from bayesreg.kernels.descriptors import CHANNELS, compare, describe
+from bayesreg.kernels.warp import identity_grid
+
+_BODY = 0.05  # A tenth of the tissue's mean. The structure of empty space is that of its noise.
+_LEAST_WEIGHT = 1e-3  # Where no scan reaches, all count alike.
+
+
+def structural_map(image: Tensor) -> Tensor:
+    """The probabilities ``(X, Y, Z, 16)`` for an image ``[1, 1, *shape]``. The classes beyond `CHANNELS` have none."""
+    volume = _solid(image)
+    likeness = describe(volume, (np.array(volume.shape) > 1).astype(float))
+    return likeness.div_(likeness.sum(-1, keepdim=True))
+
+
+def _solid(image: Tensor) -> Tensor:
+    return image.view(*image.shape[2:], *[1] * (5 - image.ndim))
+
+
+class _Maps:
+    """A warped group's structural maps, and their geometric mean."""
+
+    def __init__(self, group: Group) -> None:
+        self._group, self.body = group, (smooth(group.images.mean(), 1.0) > _BODY).float()
+        self._maps = group.images.store.stack(
+            torch.stack([structural_map(image) for image in chunk.split(1)]) for chunk in group.images
+        )
+        logarithms, total = torch.zeros(()), torch.zeros(())
+        for own, covered in self:
+            share = _solid(covered)[..., None] + _LEAST_WEIGHT
+            logarithms, total = own[..., :CHANNELS].log().mul_(share).add_(logarithms), total + share
+        self.common = functional.pad((logarithms / total).softmax(-1), (0, own.shape[-1] - CHANNELS))
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each image's map, and its coverage."""
+        for chunk, coverage in zip(self._maps, self._group.coverage, strict=True):
+            yield from zip(chunk, coverage.split(1), strict=True)
+
+
+def intrinsic_distance(group: Group) -> float:
+    """The mean squared difference, within the body, between a warped image's map and the common one."""
+    maps, total, weight = _Maps(group), 0.0, 1e-9
+    for own, covered in maps:
+        counted = _solid(covered * maps.body)
+        total += float(((own - maps.common).square_().sum(-1) * counted).sum())
+        weight += float(counted.sum())
+    return total / weight
+
+
+def demons_equations(group: Group, step: int, weight: float) -> Iterator[NormalEquations]:
+    """For each image, the Demons equations (section 4.2) of its map against the common one, in cells of `step` voxels.
+
+    The cost is `weight` times half the squared difference of the probabilities.
+    """
+    maps, shape = _Maps(group), group.shape
+    slopes = gradient(maps.common[..., :CHANNELS].movedim(-1, 0).reshape(1, CHANNELS, *shape))
+    body, cells = maps.body * weight, [size // step for size in shape]
+    products = torch.stack([(first * second).sum(1) for first in slopes for second in slopes], 1)
+    curvature, voxels = resize(products * body, cells) * step**2, identity_grid(maps.common.shape[:3], maps.common)
+    for own, covered in maps:
+        # This force is twice the gradient, against it.
+        pull = compare(maps.common, own, voxels, _solid(covered * body), force=True)[: len(shape)]
+        slope = resize(pull.view(1, -1, *shape), cells) * (-0.5 * step * len(group) / (len(group) - 1))
+        yield NormalEquations(slope[0], (curvature * resize(covered, cells)).view(len(shape), len(shape), *cells))
