@@ -35,7 +35,7 @@ class GroupwiseBayes(ScriptedLoadableModule):
             "all move to their own average position and shape.</p>"
             "<p>Add the scans, check their modalities, and press Apply. Then flip through the group under "
             "<b>After</b>: the anatomy should hold still. Rest the mouse on any control to learn what it does.</p>"
-            "<p>By default the alignment is optimised for your scans, and no neural network is used.</p>"
+            "<p>By default the alignment and its expected error come from your scans, with no neural network.</p>"
             '<p>The method is described in <a href="https://arxiv.org/abs/2401.02141">its paper</a>.</p>'
         )
         parent.acknowledgementText = (

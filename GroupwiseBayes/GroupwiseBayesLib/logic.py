@@ -14,10 +14,27 @@ from bayesreg_slicer.logic import ModuleLogic, for_worker
 from bayesreg_slicer.outputs import Outputs
 from bayesreg_slicer.results import without_results
 from bayesreg_slicer.scene import Node, in_scene
+from bayesreg_slicer.settings import Settings
 from GroupwiseBayesLib.result import GroupwiseBayesResult
 from GroupwiseBayesLib.run import Run
 
 MODALITY_ATTRIBUTE = "BayesianRegistration.Modality"
+_FORMER_SMOOTHNESS = 1.0  # the default of release 0.1.0, which had no automatic one
+
+
+class _Settings(Settings):
+    """Stores the smoothness along with the first setting, so that stored settings without one are release 0.1.0's."""
+
+    def __getitem__(self, key: str) -> Any:
+        if key == "smoothness" and self.node.GetParameterCount() and not self.node.GetParameter(key):
+            return _FORMER_SMOOTHNESS
+        return super().__getitem__(key)
+
+    def __setitem__(self, key: str, value: Any) -> None:
+        with slicer.util.NodeModify(self.node):
+            if not self.node.GetParameterCount():
+                super().__setitem__("smoothness", self["smoothness"])
+            super().__setitem__(key, value)
 
 
 class GroupwiseBayesLogic(ModuleLogic):
@@ -32,16 +49,21 @@ class GroupwiseBayesLogic(ModuleLogic):
     DEFAULTS: ClassVar[Mapping[str, Any]] = {
         "volumes": (),
         "modalities": {},  # by volume name, from scripts and older scenes; the panel uses `set_modality`
+        "freedom": "auto",
         "checkpoint": "auto",
         "refine": True,
         "method": "auto",
         "start": "affine",
-        "smoothness": 1.0,
+        "smoothness": 0.0,  # 0 is automatic
         "device": "auto",
         "output": None,
         "result": None,
     }
-    PARAMETERS = ("checkpoint", "refine", "method", "start", "smoothness", "device")
+    PARAMETERS = ("freedom", "checkpoint", "refine", "method", "start", "smoothness", "device")
+
+    @property
+    def settings(self) -> Settings:
+        return _Settings(self.getParameterNode(), self.DEFAULTS)
 
     def results(self) -> list[GroupwiseBayesResult]:
         """The results in the scene, oldest first, those of a loaded scene included."""
@@ -95,7 +117,7 @@ class GroupwiseBayesLogic(ModuleLogic):
 
         `labels` are one segmentation or label map for each volume, to fuse and score. `masks` are the same, or
         None for a scan that has none, and limit what is compared. `settings` are those of
-        `bayesreg.GroupSettings`: checkpoint, refine, method, start, smoothness, spacing_mm and device.
+        `bayesreg.GroupSettings`: freedom, checkpoint, refine, method, start, smoothness, spacing_mm and device.
         `replace` is an earlier result, whose transforms, registered scans and fused labels are overwritten.
         """
         settings = for_worker(settings)

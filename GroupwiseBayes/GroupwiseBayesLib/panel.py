@@ -16,7 +16,17 @@ from bayesreg_slicer.scene import Node
 from GroupwiseBayesLib.logic import MODALITY_ATTRIBUTE, GroupwiseBayesLogic
 from GroupwiseBayesLib.result import GroupwiseBayesResult
 
-_METHODS = {"Automatic": "auto", "X-CoReg": "xcoreg", "Local correlation": "local", "APE": "ape", "CTE": "cte"}
+_FREEDOMS = {"Automatic": "auto", "Deformable": "deformable", "Affine": "affine", "Rigid": "rigid"}
+_METHODS = {
+    "Automatic": "auto",
+    "Bayesian": "bayes",
+    "X-CoReg": "xcoreg",
+    "Local correlation": "local",
+    "APE": "ape",
+    "CTE": "cte",
+}
+# The parameters of a deformation, which a rigid or affine run leaves out, and their controls.
+_DEFORMATION = {"checkpoint": "modelBox", "refine": "refineBox", "method": "methodBox", "smoothness": "smoothnessBox"}
 _STARTS = {"Affine": "affine", "Rigid": "rigid", "As they lie": "none"}
 _MODALITY_TIP = (
     "<p>The contrast of this scan. Choose one or type your own; left empty, it is judged from the image.</p>"
@@ -32,8 +42,12 @@ _VIEWS = {
     "anatomy": "The most probable class at each place, over {name}. Classes are found without labels.",
     "map": "Bright: class {number} is probable here. Shown over {name}.",
     "labels": "The scans' labels, fused by a vote, over {name}.",
-    "uncertainty": "Bright: the images say little about how {name} deforms here. A wrong match does not show.",
+    "uncertainty": "Bright: {name} is expected to lie further from the group here. A wrong match may not show.",
+    "entropy": "Bright: the scans leave the class of this place in doubt. Shown over {name}.",
+    "probability": "Coloured: the fused label is in doubt here, and the darker the less probable. Shown over {name}.",
 }
+_VELOCITY_SPREAD = "Bright: the images say little about how {name} deforms here. A wrong match does not show."
+_LEFT_OUT = "{name} was left out of the group. It is only placed, and not deformed."
 
 
 class GroupwiseBayesWidget(ModulePanel):
@@ -49,6 +63,7 @@ class GroupwiseBayesWidget(ModulePanel):
         self._view, self._listed_scans, self._listed_result = "after", list[Any](), None
         self.modality_boxes: list[Any] = []
         ModelChooser(self, "group")
+        self.bind("freedom", ui.freedomBox, _FREEDOMS)
         self.bind("refine", ui.refineBox)
         self.bind("method", ui.methodBox, _METHODS)
         self.bind("start", ui.startBox, _STARTS)
@@ -79,7 +94,7 @@ class GroupwiseBayesWidget(ModulePanel):
         unlabelled = [scan for scan in settings["volumes"] if self.logic.companion(scan, "labels") is None]
         if 0 < len(unlabelled) < len(settings["volumes"]):
             return f"Choose labels for {unlabelled[0].GetName()} too, or for no scan."
-        if settings["checkpoint"] == "none" and not settings["refine"]:
+        if self._may_deform and settings["checkpoint"] == "none" and not settings["refine"]:
             return "With no model and no refinement nothing would register. Turn one of them on under Advanced."
         return ""
 
@@ -90,14 +105,17 @@ class GroupwiseBayesWidget(ModulePanel):
         self._show_companions(settings["volumes"])
         for button in (ui.removeButton, ui.clearButton):
             self.disable_because(button, "" if settings["volumes"] else "The list is empty.")
+        for name in (*_DEFORMATION.values(), "modelFileButton"):
+            self.disable_because(getattr(ui, name), "" if self._may_deform else "Only a deformation uses this.")
         ui.resultsSection.visible = bool(self.logic.result_nodes())
         ui.resultControls.visible = settings["result"] is not None
         controls.show_warnings(ui.warningsLabel, [] if settings["result"] is None else self._result.warnings)
-        ui.verdictLabel.visible = settings["result"] is not None
+        ui.verdictLabel.visible = ui.choicesLabel.visible = settings["result"] is not None
         if settings["result"] is None:
             return
         result = self._result
         ui.verdictLabel.text = result.verdict
+        ui.choicesLabel.text = controls.choices_text(result.summary.get("choices", []))
         if self._listed_result is not result.node:
             self._listed_result = result.node
             self._list_result(result)
@@ -109,6 +127,10 @@ class GroupwiseBayesWidget(ModulePanel):
     @property
     def _result(self) -> GroupwiseBayesResult:
         return GroupwiseBayesResult(self.logic.settings["result"])
+
+    @property
+    def _may_deform(self) -> bool:
+        return self.logic.settings["freedom"] not in ("affine", "rigid")
 
     def _list_scans(self, scans: list[Node]) -> None:
         """The boxes are made anew only when the list changes, since the user may be typing in one."""
@@ -173,16 +195,16 @@ class GroupwiseBayesWidget(ModulePanel):
         ui, scans = self.ui, result.scans
         ui.scanSlider.setRange(0, len(scans) - 1)
         ui.classBox.setRange(1, result.classes)
-        rows = [
-            [
-                scan["name"],
-                scan["modality"],
-                f"{scan['fit']:.2f}{' (poor)' * scan['fits_badly']}",
-                f"{scan['deformation_mm']:.1f}",
-            ]
-            for scan in scans
-        ]
-        controls.fill_table(ui.fitsTable, ["Scan", "Modality", "Fit", "Deformation (mm)"], rows)
+        columns = {
+            "Scan": [scan["name"] for scan in scans],
+            "Modality": [scan["modality"] for scan in scans],
+            "Fit": [_fit_text(scan) for scan in scans],
+            "Deformation\n(mm)": [f"{scan['deformation_mm']:.1f}" for scan in scans],
+        }
+        if result.states_errors:
+            columns["Expected\nerror (mm)"] = [f"{scan['expected_error_mm']:.2f}" for scan in scans]
+        controls.fill_table(ui.fitsTable, list(columns), list(zip(*columns.values(), strict=True)))
+        ui.uncertaintyButton.text = "Expected error" if result.states_errors else "Velocity spread"
         ui.viewLabel.text = ""
 
     def _add(self, scans: list[Node]) -> None:
@@ -199,6 +221,9 @@ class GroupwiseBayesWidget(ModulePanel):
         settings = self.logic.settings
         modalities = [self.logic.modality_of(scan) for scan in settings["volumes"]]
         options = {key: settings[key] for key in self.logic.PARAMETERS}
+        options["smoothness"] = options["smoothness"] or None
+        if not self._may_deform:
+            options = {key: value for key, value in options.items() if key not in _DEFORMATION}
         for kind in _COMPANIONS:
             nodes = [self.logic.companion(scan, kind) for scan in settings["volumes"]]
             options[kind] = nodes if any(nodes) else None
@@ -220,6 +245,13 @@ class GroupwiseBayesWidget(ModulePanel):
         reason = result.why_unavailable(view, scan, number)
         if not reason:
             result.show(view, scan, number)
-        self.ui.viewLabel.text = reason or _VIEWS[view].format(number=number, **result.scans[scan])
+        caption = _VELOCITY_SPREAD if view == "uncertainty" and not result.states_errors else _VIEWS[view]
+        if view == "after" and result.scans[scan].get("left_out"):
+            caption = _LEFT_OUT
+        self.ui.viewLabel.text = reason or caption.format(number=number, **result.scans[scan])
         self.ui.fitsTable.selectRow(scan)
         self.refresh()
+
+
+def _fit_text(scan: dict[str, Any]) -> str:
+    return "Left out" if scan.get("left_out") else f"{scan['fit']:.2f}{' (poor)' * scan['fits_badly']}"

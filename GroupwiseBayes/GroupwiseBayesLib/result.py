@@ -4,20 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from statistics import fmean, median
 from typing import Any
+
+import numpy as np
+import slicer
+import vtk
+from numpy.typing import NDArray
 
 from bayesreg.errors import require_choice, require_range
 from bayesreg_slicer import display, volumes
 from bayesreg_slicer.results import Result
 from bayesreg_slicer.scene import Node
 
-VIEWS = ("before", "after", "template", "anatomy", "map", "uncertainty", "labels")
+VIEWS = ("before", "after", "template", "anatomy", "map", "uncertainty", "labels", "entropy", "probability")
+# The role, the name and the legend of each map of the whole group.
+_GROUP_MAPS = {
+    "anatomy_entropy": ("Anatomy entropy", "Entropy (nats)"),
+    "label_entropy": ("Label entropy", "Label entropy (nats)"),
+    "label_probability": ("Label probability", "Probability"),
+}
+_SURE = 0.95  # A fused label is this probable nearly everywhere, so colouring those voxels would hide the scan.
+_BRIGHTEST_ERROR = 2.5  # Times the typical scan's mean. All scans share the scale, so that they compare by eye.
 
 
 class GroupwiseBayesResult(Result):
     """Scans are numbered from 0 in the order given, and classes from 1.
 
-    With labels, `get` also knows the roles "labels", "label_entropy" and "structures".
+    `get` also knows the role "anatomy_entropy", and with labels "labels", "label_probability", "label_entropy" and
+    "structures".
     """
 
     @property
@@ -28,11 +43,27 @@ class GroupwiseBayesResult(Result):
     @property
     def verdict(self) -> str:
         """The result in one plain sentence."""
-        if poor := [scan["name"] for scan in self.scans if scan["fits_badly"]]:
-            return f"The fit is poor for {', '.join(poor)}, so read the warnings before you use the result."
+        kept = [scan for scan in self.scans if not scan.get("left_out")]
+        left_out = [scan["name"] for scan in self.scans if scan.get("left_out")]
+        faults = []
+        if left_out:
+            faults.append(f"{', '.join(left_out)} did not belong and {'were' if left_out[1:] else 'was'} left out")
+        if poor := [scan["name"] for scan in kept if scan["fits_badly"]]:
+            faults.append(f"{'the' if faults else 'The'} fit is poor for {', '.join(poor)}")
+        error = ""
+        if self.states_errors:
+            whose = "the others'" if left_out else "the"
+            error = f", and {whose} expected error averages {fmean(scan['expected_error_mm'] for scan in kept):.2g} mm"
+        if faults:
+            return f"{', '.join(faults)}{error}, so read the warnings before you use the result."
         if self.warnings:
-            return "Every scan fits the group, but read the warnings before you use the result."
-        return "Every scan fits the group, but flip through them under After before you rely on it."
+            return f"Every scan fits the group{error}, but read the warnings before you use the result."
+        return f"Every scan fits the group{error}, but flip through them under After before you rely on it."
+
+    @property
+    def states_errors(self) -> bool:
+        """Whether the view "uncertainty" is the expected error. In release 0.1.0 it is the velocity's spread."""
+        return all("expected_error_mm" in scan for scan in self.scans)
 
     @property
     def classes(self) -> int:
@@ -44,6 +75,10 @@ class GroupwiseBayesResult(Result):
 
     def warped(self, scan: int) -> Node:
         return self.require(f"after_{scan}")
+
+    def expected_error(self, scan: int) -> Node:
+        """The RMS distance in mm expected between where the scan's transform takes a point and where the group does."""
+        return self.require(f"error_{scan}")
 
     def template(self, modality: str) -> Node:
         return self.require(f"template_{modality}")
@@ -64,10 +99,16 @@ class GroupwiseBayesResult(Result):
 
     def why_unavailable(self, view: str, scan: int = 0, number: int = 1) -> str:
         """A sentence that says why `show` would fail, or ""."""
-        if view == "labels" and not self.summary.get("labels"):
+        if view in ("labels", "probability") and not self.summary.get("labels"):
             return "This needs labels for every scan. Choose them, and run the registration again."
-        present = all(self.has(role) for role in self._roles(view, scan, number))
-        return "" if present else "A volume that this view needs has been deleted from the scene."
+        if all(self.has(role) for role in self._roles(view, scan, number)):
+            return ""
+        if view in ("entropy", "probability") and not self.states_errors:
+            return "An earlier release made this result, without this map. Run the registration again."
+        own = self.scans[scan]
+        if view == "template" and own.get("left_out") and own["modality"] not in self.summary["templates"]:
+            return f"{own['name']} was left out, and no other scan has its modality, so there is no template."
+        return "A volume that this view needs has been deleted from the scene."
 
     def show(self, view: str, scan: int = 0, number: int = 1) -> None:
         """Fill the slice views with one of `VIEWS` for a scan. `number` is the class that "map" shows."""
@@ -80,22 +121,42 @@ class GroupwiseBayesResult(Result):
             display.show_layers(background)
 
     def _maker(self, role: str) -> Callable[[], Node] | None:
+        kind, _, scan = role.partition("_")
+        if kind == "uncertainty" and self.is_packed(f"error_{scan}") and self.has(f"after_{scan}"):
+            return partial(self._error_in_body, int(scan))
         return partial(self._unpack_volume, role) if self.is_packed(role) else None
 
     def _unpack_volume(self, role: str) -> Node:
         kind, _, which = role.partition("_")
         if kind == "template":
             return self.unpack(role, volumes.read_volume, f"Template {which}")
-        if kind == "anatomy":
+        if role == "anatomy":
             return self.unpack(role, partial(volumes.read_volume, label_map=True), "Common anatomy")
+        if kind == "error":
+            return self._read_error(int(which), "expected error")
         if kind == "map":
-            name, legend, high = f"Class {which}", "Probability", 1.0
+            name, legend = f"Class {which}", "Probability"
         elif kind == "uncertainty":
-            name, legend, high = f"{self.scans[int(which)]['name']} uncertainty", "Velocity spread (mm)", None
+            name, legend = f"{self.scans[int(which)]['name']} uncertainty", "Velocity spread (mm)"
         else:
-            name, legend, high = "Label entropy", "Label entropy (nats)", None
+            name, legend = _GROUP_MAPS[role]
         node = self.unpack(role, volumes.read_volume, name)
-        display.style_map(node, legend, high=high)
+        display.style_map(node, legend, high=1.0 if legend == "Probability" else None)
+        if role == "label_probability":
+            node.GetDisplayNode().SetThreshold(0, _SURE)
+        return node
+
+    def _read_error(self, scan: int, what: str) -> Node:
+        node = self.unpack(f"error_{scan}", volumes.read_volume, f"{self.scans[scan]['name']} {what}")
+        typical = median(each["expected_error_mm"] for each in self.scans if not each["left_out"])
+        display.style_map(node, "Error (mm)", high=_BRIGHTEST_ERROR * typical or None)
+        return node
+
+    def _error_in_body(self, scan: int) -> Node:
+        """Nothing holds a transform in the air, where the largest errors would draw the eye."""
+        node = self._read_error(scan, "expected error in the body")
+        slicer.util.arrayFromVolume(node)[_outside_the_body(self.warped(scan), node)] = 0
+        slicer.util.arrayFromVolumeModified(node)
         return node
 
     def _roles(self, view: str, scan: int, number: int) -> list[str]:
@@ -109,8 +170,22 @@ class GroupwiseBayesResult(Result):
             return [f"template_{scans[scan]['modality']}"]
         overlays = {
             "anatomy": "anatomy",
+            "entropy": "anatomy_entropy",
             "labels": "labels",
+            "probability": "label_probability",
             "map": f"map_{number}",
             "uncertainty": f"uncertainty_{scan}",
         }
         return [f"after_{scan}", overlays[view]]
+
+
+def _outside_the_body(scan: Node, like: Node) -> NDArray[np.bool_]:
+    """`display.outside_the_body` at the voxels of `like`, which may lie on another grid and reach beyond the scan."""
+    to_ras, to_scan = vtk.vtkMatrix4x4(), vtk.vtkMatrix4x4()
+    like.GetIJKToRASMatrix(to_ras)
+    scan.GetRASToIJKMatrix(to_scan)
+    matrix = slicer.util.arrayFromVTKMatrix(to_scan) @ slicer.util.arrayFromVTKMatrix(to_ras)
+    voxels = np.indices(slicer.util.arrayFromVolume(like).shape).T[..., ::-1]
+    nearest = np.rint(voxels @ matrix[:3, :3].T + matrix[:3, 3]).astype(int)[..., ::-1]
+    outside = np.pad(display.outside_the_body(scan), 1, constant_values=True)
+    return np.asarray(outside[tuple(np.clip(nearest + 1, 0, np.subtract(outside.shape, 1)).T)])

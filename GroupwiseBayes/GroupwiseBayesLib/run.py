@@ -68,6 +68,7 @@ class Run:
         for number in range(len(self._scans)):
             self._read_scan(result, number, output / result.scans[number]["folder"])
         result.pack("anatomy", output / "common_anatomy.nii.gz")
+        result.pack("anatomy_entropy", output / "anatomy_entropy.nii.gz")
         for number in range(1, result.classes + 1):
             result.pack(f"map_{number}", output / "structural_maps" / f"class_{number:02}.nii.gz")
         if self._structures:
@@ -75,6 +76,7 @@ class Run:
             fused = result.add("labels", labels.read_segmentation(output / "labels.nii.gz", "Fused labels", structures))
             display.set_visible(fused, False)
             result.pack("label_entropy", output / "label_entropy.nii.gz")
+            result.pack("label_probability", output / "label_probability.nii.gz")
             result.add("structures", tables.read_table(output / "structures.csv", "Structures"))
         return result
 
@@ -87,4 +89,4 @@ class Run:
             display.copy_window(scan, warped)
         transform = transforms.read_transform(source / "transform.h5", f"{name} to group", self._placements[number])
         result.add(f"transform_{number}", transform)
-        result.pack(f"uncertainty_{number}", source / "velocity_std.nii.gz")
+        result.pack(f"error_{number}", source / "expected_error.nii.gz")

@@ -1,10 +1,12 @@
 """The GroupwiseBayes panel and logic, with the real worker."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
 import slicer
+from scipy.spatial.distance import pdist
 
 from bayesreg.errors import BayesRegError, Cancelled
 from bayesreg.spatial import Volume
@@ -19,6 +21,8 @@ from SlicerHarness.checks import (
     scene_state,
 )
 from SlicerHarness.user import User
+
+RELEASED_SCENE = Path(__file__).parents[1] / "Released" / "0.1.0" / "stored" / "GroupwiseBayes.mrb"
 
 
 @pytest.fixture
@@ -43,6 +47,41 @@ def layers():
 
 def modalities(user):
     return [box.currentText for box in user.panel.modality_boxes]
+
+
+def column(user, title):
+    """The cells of the results' table under a title, or None."""
+    table = user.ui.fitsTable
+    for number in range(table.columnCount):
+        if table.horizontalHeaderItem(number).text().replace("\n", " ") == title:
+            return [table.item(row, number).text() for row in range(table.rowCount)]
+    return None
+
+
+def show_summary(user, folder, images, **rest):
+    """A result that has a summary and no nodes."""
+    from bayesreg_slicer.results import Result
+
+    usual = {"modality": "t1", "fit": 1, "fits_badly": False, "deformation_mm": 0}
+    summary = {"classes": 1, "images": [usual | image for image in images], **rest}
+    (folder / "summary.json").write_text(json.dumps(summary))
+    user.panel.logic.settings["result"] = Result.create("GroupwiseBayes", "Run", folder).node
+
+
+@pytest.fixture
+def engine_calls(monkeypatch):
+    """Runs the worker's task in this process as far as the engine, and keeps the settings and masks that reach it."""
+    from bayesreg import worker
+    from bayesreg.groupwise import tasks
+
+    def keep(_, settings, *, masks, **__):
+        calls.append((settings, masks))
+        raise Cancelled("That is all.")
+
+    calls = []
+    monkeypatch.setattr(tasks, "register_group", keep)
+    monkeypatch.setattr(worker, "write_job", lambda folder, _, given: tasks.register(folder / "out", None, **given))
+    return calls
 
 
 def correlation(first, second):
@@ -93,7 +132,11 @@ def test_clicking_through_a_group(user, scans, tmp_path, monkeypatch):
     first, third = (slicer.util.arrayFromVolume(result.warped(number)) for number in (0, 2))
     assert correlation(first, third) > 0.98 > 0.9 > correlation(first, as_displayed(scans[2], result.warped(0)))
     assert (sorted(result.summary["templates"]), result.warnings) == (["t1", "t2"], [])
-    assert user.ui.verdictLabel.text.startswith("Every scan fits the group")
+    assert user.ui.verdictLabel.text.startswith("Every scan fits the group, and the expected error averages 0.")
+    errors = [scan["expected_error_mm"] for scan in result.scans]
+    assert list(map(float, column(user, "Expected error (mm)"))) == pytest.approx(errors, abs=0.005)
+    assert all(choice["why"] in user.ui.choicesLabel.text for choice in result.summary["choices"])
+    assert "Smoothness: " in user.ui.choicesLabel.text
 
     user.enter("scanSlider", 1)
     assert layers() == (result.warped(1).GetID(), None, None)
@@ -107,7 +150,16 @@ def test_clicking_through_a_group(user, scans, tmp_path, monkeypatch):
     user.enter("classBox", 3)
     assert layers()[1] == result.structural_map(3).GetID()
     user.click("uncertaintyButton")
-    assert views.legend_titles() == ["Velocity spread (mm)"]
+    assert views.legend_titles() == ["Error (mm)"]
+    shown, whole = slicer.mrmlScene.GetNodeByID(layers()[1]), result.expected_error(2)
+    head = as_displayed(result.warped(2), whole) > 20
+    in_body, everywhere = (slicer.util.arrayFromVolume(node) for node in (shown, whole))
+    np.testing.assert_array_equal(in_body[head], everywhere[head])
+    assert in_body[0, 0, 0] == 0 < everywhere[0, 0, 0]
+    assert everywhere[head].mean() == pytest.approx(errors[2], rel=0.3)
+    user.click("entropyButton")
+    assert (layers()[1], views.legend_titles()) == (result.get("anatomy_entropy").GetID(), ["Entropy (nats)"])
+    assert "needs labels" in user.ui.probabilityButton.toolTip
     user.screenshot(tmp_path / "panel.png")
     assert "Groupwise registration of 3 scans" in result.export_report(tmp_path / "report.html").read_text("utf-8")
     assert user.panel.logic.scans_in_scene() == scans
@@ -123,15 +175,67 @@ def test_clicking_through_a_group(user, scans, tmp_path, monkeypatch):
 
 
 def test_the_verdict_names_the_scan_that_fits_badly(user, tmp_path):
-    from bayesreg_slicer.results import Result
-
-    images = [
-        {"name": name, "modality": "t1", "fit": 1, "fits_badly": name == "B", "deformation_mm": 0} for name in "AB"
-    ]
-    (tmp_path / "summary.json").write_text(json.dumps({"classes": 1, "images": images}))
-    user.panel.logic.settings["result"] = Result.create("GroupwiseBayes", "Run", tmp_path).node
+    show_summary(user, tmp_path, [{"name": "A"}, {"name": "B", "fits_badly": True}])
     assert user.ui.verdictLabel.visible
     assert user.ui.verdictLabel.text.startswith("The fit is poor for B,")
+
+
+def test_a_scan_that_was_left_out_is_named_and_counts_for_nothing(user, tmp_path):
+    heads = [{"name": name, "left_out": False, "expected_error_mm": mm} for name, mm in (("A", 0.4), ("B", 0.8))]
+    knee = {"name": "Knee", "modality": "pd", "fit": 0.1, "fits_badly": True, "left_out": True, "expected_error_mm": 30}
+    show_summary(user, tmp_path, [*heads, knee], templates={"t1": "template_t1.nii.gz"})
+    assert user.ui.verdictLabel.text.startswith(
+        "Knee did not belong and was left out, and the others' expected error averages 0.6 mm,"
+    )
+    assert column(user, "Fit") == ["1.00", "1.00", "Left out"]
+    user.click_cell("fitsTable", 2)
+    assert not user.ui.templateButton.enabled
+    assert "no other scan has its modality" in user.ui.templateButton.toolTip
+
+
+def test_a_released_result_shows_what_it_has_under_its_own_name(user):
+    user.application.load_scene(RELEASED_SCENE)
+    user.click("uncertaintyButton")
+    assert (user.ui.uncertaintyButton.text, views.legend_titles()) == ("Velocity spread", ["Velocity spread (mm)"])
+    assert "expected" not in user.ui.verdictLabel.text + user.ui.viewLabel.text
+    assert (column(user, "Expected error (mm)"), column(user, "Fit")) == (None, ["0.96", "0.96"])
+    assert not user.ui.entropyButton.enabled
+    assert "earlier release" in user.ui.entropyButton.toolTip
+
+
+def test_a_scene_keeps_its_smoothness_whichever_release_saved_it(user, scans, engine_calls, tmp_path):
+    user.click("addAllButton")
+    user.application.save_scene(tmp_path / "new.mrb")
+    for scene in (RELEASED_SCENE, tmp_path / "new.mrb"):
+        user.application.load_scene(scene)
+        user.choose("freedomBox", "Deformable")
+        user.click("applyButton")
+    assert [settings.smoothness for settings, _ in engine_calls] == [1, None]
+
+
+def test_the_parameters_of_a_deformation_reach_the_engine_only_if_it_may_deform(user, scans, engine_calls):
+    user.click("addAllButton")
+    user.unfold("advancedSection")
+    user.choose("methodBox", "Bayesian")
+    user.choose("modelBox", "brain-group")
+    user.enter("smoothnessBox", 4)
+    user.click("applyButton")
+    user.choose("freedomBox", "Rigid")
+    assert not any(box.enabled for box in (user.ui.modelBox, user.ui.refineBox, user.ui.smoothnessBox))
+    user.click("applyButton")
+    assert [(each.freedom, each.method, each.model, each.smoothness) for each, _ in engine_calls] == [
+        ("auto", "bayes", "brain-group", 4),
+        ("rigid", "auto", None, None),
+    ]
+
+
+def test_a_rigid_group_is_not_deformed(user, scans):
+    result = user.panel.logic.register(scans, freedom="rigid", report=False)
+    points = np.array([[0.0, 0, 0], [15, 5, 0], [-8, 18, 4], [3, -12, 14]])
+    moved = [result.transform(2).GetTransformFromParent().TransformPoint(point) for point in points]
+    np.testing.assert_allclose(pdist(moved), pdist(points), atol=1e-3)
+    for view in ("template", "anatomy", "map", "uncertainty", "entropy"):
+        result.show(view, 2)
 
 
 def test_cancelling_leaves_the_scene_as_it_was(user, scans):
@@ -167,24 +271,22 @@ def test_labels_are_fused(user, tmp_path):
     assert result.get("labels").GetDisplayVisibility()
     assert result.summary["labels"]["dice"] > 0.8
     assert result.get("labels").GetSegmentation().GetNumberOfSegments() == 6
+    user.click("probabilityButton")
+    probability = result.get("label_probability")
+    assert (layers()[1], views.legend_titles()) == (probability.GetID(), ["Probability"])
+    coloured = slicer.util.arrayFromVolume(probability) <= probability.GetDisplayNode().GetUpperThreshold()
+    disputed = slicer.util.arrayFromVolume(result.get("label_entropy")) > 0.5
+    assert coloured[disputed].mean() > 0.9 > 0.5 > coloured.mean()
 
 
-def test_a_scans_mask_reaches_the_engine(user, scans, monkeypatch):
-    from bayesreg import worker
-    from bayesreg.groupwise import tasks
-
-    def keep_masks(*_, masks, **__):
-        received.extend(masks)
-        raise Cancelled("That is all.")
-
-    received, grid = [], make_grid("lps")
-    monkeypatch.setattr(tasks, "register_group", keep_masks)
-    monkeypatch.setattr(worker, "write_job", lambda folder, _, given: tasks.register(folder / "out", None, **given))
+def test_a_scans_mask_reaches_the_engine(user, scans, engine_calls):
+    grid = make_grid("lps")
     half = grid.points()[..., 0] > 0
     user.click("addAllButton")
     user.click_cell("scansTable", 2)
     user.choose("maskSelector", add_volume(Volume(half.astype(np.uint8), grid), "Right half", True))
     user.click("applyButton")
+    ((_, received),) = engine_calls
     assert received[:2] == [None, None]
     np.testing.assert_array_equal(received[2].data, half)
 
