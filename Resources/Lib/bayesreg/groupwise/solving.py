@@ -110,24 +110,26 @@ class Solver:
 
     def _infer(self, start: Velocities | None, tick: Tick) -> Velocities:
         """The generative model, with whatever freedom and smoothness the settings leave open chosen from the group."""
-        settings, group, smoothness = self.settings, self._group, self.settings.smoothness
+        settings, group, smoothness = self.settings, self._group, self.settings.smoothness or 1.0
+        adapt, reasons = settings.smoothness is None, []
         if not settings.deforms:
             return self._poses(settings.freedom, tick)
         if start is None:
-            if settings.freedom == "auto" and smoothness is None:
+            if settings.freedom == "auto" and adapt:
                 trials = Trials.run(group, part_of(tick, 0, 0.25))
                 self._choices.append(trials.choice("deformable" if trials.show_motion else settings.start))
                 if not trials.show_motion:
                     return self._poses(settings.start, part_of(tick, 0.25, 1))
-                trial, smoothness = trials.by_structure, trials.least_smoothness
-                if smoothness is not None:
-                    self._choices.append(Choice("smoothness", f"{smoothness:g}", "The evidence of a motion is weak."))
+                trial, smoothness = trials.by_structure, trials.smoothness
+                reasons += [f"The evidence of a motion is weak, which stiffens by {smoothness:g}."] * (smoothness > 1)
             else:
                 trial = structure_trial(group, part_of(tick, 0, 0.25))
-            start = fit_coarse(group, trial, smoothness or 1.0, part_of(tick, 0.25, 0.4))
-        velocities, smoothness, choices = fit_fine(group, start, smoothness, part_of(tick, 0.4, 1))
-        self.settings, self._choices = replace(settings, smoothness=smoothness), self._choices + choices
-        return velocities
+            start = fit_coarse(group, trial, smoothness, part_of(tick, 0.25, 0.4))
+        fine = fit_fine(group, start, smoothness, part_of(tick, 0.4, 1), adapt=adapt)
+        self.settings = replace(settings, smoothness=fine.smoothness)
+        if why := " ".join([*reasons, fine.why]).strip():
+            self._choices.append(Choice("smoothness", f"{fine.smoothness:g}", why))
+        return fine.velocities
 
     def _poses(self, freedom: str, tick: Tick) -> Velocities:
         """Refine the start on the whole group at once. With the freedom "none" the headers stand."""

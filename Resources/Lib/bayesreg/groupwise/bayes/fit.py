@@ -1,12 +1,12 @@
 """The most probable velocities under the bound, coarse to fine, and the smoothness that the group calls for."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from bayesreg.align.choices import Choice
 from bayesreg.fields.operations import resize_vectors, smooth
-from bayesreg.groupwise.bayes.levels import has_one_contrast, level
+from bayesreg.groupwise.bayes.levels import level
 from bayesreg.groupwise.iterative.local import explained_shares
 from bayesreg.groupwise.iterative.optimiser import optimise
 from bayesreg.groupwise.iterative.poses import optimise_poses
@@ -18,7 +18,14 @@ from bayesreg.progress import Tick, part_of
 _LARGE_MOTION = 1.5  # Working voxels. A trial that moves this far has not arrived.
 _FINE_ITERATIONS = 8
 _USUAL_DETAIL = 0.22  # Nodes. Different people's brains show 0.3, and smooth motions 0.12.
-_SMOOTHNESS_RANGE = 0.5, 3.0
+_REVISIONS = 0.5, 3.0  # The factors beyond which no tuning group gained.
+
+
+class FineFit(NamedTuple):
+    velocities: Velocities
+    smoothness: float
+    why: str
+    """The reason for a revised smoothness, if it was."""
 
 
 def fit_poses(group: Group, *, rigid: bool, tick: Tick) -> np.ndarray:
@@ -36,32 +43,31 @@ def fit_coarse(group: Group, trial: Stack, smoothness: float, tick: Tick) -> Vel
     return replace(found, levels=[found.total])
 
 
-def fit_fine(
-    group: Group, start: Velocities, smoothness: float | None, tick: Tick
-) -> tuple[Velocities, float, list[Choice]]:
-    """The detail, by the reconstruction alone; and the smoothness that was used.
+def fit_fine(group: Group, start: Velocities, smoothness: float, tick: Tick, *, adapt: bool) -> FineFit:
+    """The detail, by the reconstruction alone.
 
-    With none given, a group of one contrast chooses it half way. Mixed contrasts say too little about detail for that.
+    With `adapt`, a group that repeats a contrast revises the smoothness half way. Others show too little detail for it.
     """
-    fine, total, choices = level(group, "fine", _FINE_ITERATIONS, smoothness or 1.0, structure=False), start.total, []
-    if smoothness is None and has_one_contrast(group):
-        total = optimise(group, [replace(fine, iterations=_FINE_ITERATIONS // 2)], total, part_of(tick, 0, 0.5)).total
-        smoothness, choices = _smoothness_for(group, total)
-        fine = level(group, "fine", _FINE_ITERATIONS // 2, smoothness, structure=False)
-    found = optimise(group, [fine], total, part_of(tick, 0.5 * bool(choices), 1))
+    fine, total, why = level(group, "fine", _FINE_ITERATIONS, smoothness, structure=False), start.total, ""
+    if adapt and len(set(group.modalities)) < len(group):
+        half = replace(fine, iterations=_FINE_ITERATIONS // 2)
+        total, tick = optimise(group, [half], total, part_of(tick, 0, 0.5)).total, part_of(tick, 0.5, 1)
+        factor, why = _revision(group, total)
+        smoothness = round(smoothness * factor, 1)
+        fine = replace(level(group, "fine", half.iterations, smoothness, structure=False), similarity=half.similarity)
+    found = optimise(group, [fine], total, tick)
     added = total.store.stack(
         after - resize_vectors(before, after.shape[2:]) for after, before in zip(found.total, start.total, strict=True)
     )
-    return replace(found, levels=[*start.levels, added]), smoothness or 1.0, choices
+    return FineFit(replace(found, levels=[*start.levels, added]), smoothness, why)
 
 
-def _smoothness_for(group: Group, velocities: Stack) -> tuple[float, list[Choice]]:
+def _revision(group: Group, velocities: Stack) -> tuple[float, str]:
     """A prior's precision is one over the variance that it allows. Detail counts as far as it makes the scans agree."""
     detail = root_mean_square(group, velocities.store.stack(chunk - smooth(chunk, 1.0) for chunk in velocities))
     fit = float(np.mean(explained_shares(replace(group, images=warp_group(group.images, velocities)))))
-    smoothness = round(float(np.clip((_USUAL_DETAIL / max(detail * fit, 1e-6)) ** 2, *_SMOOTHNESS_RANGE)), 1)
     why = (
-        f"Half way, the deformations had {detail:.2f} nodes of fine detail, and the scans explained {fit:.0%} of each "
-        f"other. A product of {_USUAL_DETAIL} gives a smoothness of 1, and more gives less."
+        f"Half way, the deformations had {detail:.2f} nodes of fine detail and the mean fit was {fit:.2f}. "
+        f"A product below {_USUAL_DETAIL} stiffens them, and one above loosens them."
     )
-    return smoothness, [Choice("smoothness", f"{smoothness:g}", why)]
+    return float(np.clip((_USUAL_DETAIL / max(detail * fit, 1e-6)) ** 2, *_REVISIONS)), why

@@ -21,10 +21,6 @@ _SCALES = {
 }
 
 
-def has_one_contrast(group: Group) -> bool:
-    return len(set(group.modalities)) == 1
-
-
 def level(
     group: Group,
     scale: str,
@@ -40,7 +36,7 @@ def level(
     """
     shrink, step, weight, *prior = _SCALES[scale]
     membrane, bending, third_order = (smoothness * each for each in prior)
-    similarity = Reconstruction(reconstruction and not has_one_contrast(group), reconstruction * _CORRELATION)
+    similarity = Reconstruction(reconstruction and len(set(group.modalities)) > 1, reconstruction * _CORRELATION)
     sharpening = _SHARPENING if scale == "fine" and reconstruction else 0.0
     distance = partial(demons_equations, weight=weight) if structure else None
     return Level(similarity, shrink, step, iterations, membrane, bending, third_order, sharpening, distance)

@@ -56,9 +56,9 @@ class Trials:
         return self.gain > _NO_MOTION
 
     @property
-    def least_smoothness(self) -> float | None:
-        """What weak evidence of a motion calls for, if it is weak."""
-        return None if self.gain >= _CLEAR_MOTION else round((_CLEAR_MOTION / max(self.gain, _NO_MOTION)) ** 2, 1)
+    def smoothness(self) -> float:
+        """1 for a clear motion, and more as the evidence weakens."""
+        return round((_CLEAR_MOTION / float(np.clip(self.gain, _NO_MOTION, _CLEAR_MOTION))) ** 2, 1)
 
     def choice(self, freedom: str) -> Choice:
         why = (
