@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 import SimpleITK as sitk
+from scipy import special
 
 from bayesreg import BayesRegError, Cancelled, Grid, GroupSettings, Volume, io, register_group
 from bayesreg.groupwise import stacks
@@ -51,6 +52,14 @@ def test_mixed_contrasts_on_different_grids_meet_in_their_mean_space(result):
     assert np.abs(result.inverse(1)(result.transform(1)(POINTS)) - POINTS).max() < 0.15
 
 
+def test_a_nearly_ellipsoidal_body_is_not_turned_the_wrong_way():
+    moves = [partial(bend, millimetres=1.5), lambda points: bend(points, -2) + np.array([4, -3, 2]), MOVES[2]]
+    kinds = enumerate(zip(("oblique", "sagittal", "anisotropic"), moves, (0, 1, 0), strict=True))
+    images = [phantom(make_grid(kind), move, contrast, seed=n)[0] for n, (kind, move, contrast) in kinds]
+    found = register_group(images, modalities=MODALITIES)
+    assert error_mm(found.transform, moves) < 0.8 * error_mm(found.affine, moves) < 0.4
+
+
 def test_velocities_sum_to_zero(result):
     velocities = np.concatenate(list(result._solution.velocities.total))
     assert np.abs(velocities).max() > 0.1 > 1e-5 > np.abs(velocities.sum(0)).max()
@@ -74,7 +83,7 @@ def test_streaming_through_files_changes_nothing(images, result, monkeypatch):
     assert not folder.exists()
 
 
-@pytest.mark.parametrize("method", ["ape", "cte", "xcoreg", "local"])
+@pytest.mark.parametrize("method", ["ape", "cte", "xcoreg", "local", "bayes"])
 def test_every_method_aligns_single_slices(method):
     grid = Grid((70, 1, 64), np.array([[1, 0, 0, -35], [0, 3, 0, 2], [0, 0, 1, -32], [0, 0, 0, 1.0]]))
     moves = [lambda points, mm=mm: points + mm * np.sin(points[..., ::-1] / 13) * (1, 0, 1) for mm in (2, -2)]
@@ -123,6 +132,10 @@ def test_the_command_writes_files_that_itk_agrees_with(scans, command, tmp_path)
     maps = [io.read_image(path).data for path in sorted((out / "structural_maps").iterdir())]
     assert np.abs(np.sum(maps, 0) - 1).max() < 0.04
     assert len(io.read_table(out / "structures.csv").rows) == 6
+    assert io.read_image(out / "01/expected_error.nii.gz").data.min() > 0
+    nats = io.read_image(out / "anatomy_entropy.nii.gz").data
+    assert np.abs(nats - special.entr(np.array(maps)).sum(0)).mean() < 0.02 < nats.mean()
+    assert np.unique((3 * io.read_image(out / "label_probability.nii.gz").data).round(4)).tolist() == [1, 2, 3]
     assert (out / "report.html").read_text("utf-8").count("<img") == 8
 
 
@@ -139,6 +152,8 @@ def test_the_command_writes_files_that_itk_agrees_with(scans, command, tmp_path)
         (["a.nii", "b.nii", "--modalities", "t1,../x"], "cannot name a modality"),
         (["a.nii", "b.nii", "--labels", "c.nii"], "2 images but 1 label maps"),
         (["a.nii", "b.nii", "--checkpoint", "none", "--no-refine"], "nothing would register"),
+        (["a.nii", "b.nii", "--freedom", "rigid", "--no-refine"], "A network gives a deformation"),
+        (["a.nii", "b.nii", "--freedom", "affine", "--method", "ape"], "The method ape gives a deformation"),
     ],
 )
 def test_mistakes_get_a_clear_error(command, tmp_path, arguments, message):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from bayesreg.kernels.descriptors import block_costs, compare, describe
+from bayesreg.kernels.descriptors import block_costs, compare, describe, structure_tensor
 from bayesreg.kernels.runtime import twins_only
 from bayesreg.kernels.separable import smooth
 from bayesreg.kernels.warp import identity_grid
@@ -29,7 +29,7 @@ def test_each_kernel_matches_its_twin(shape):
     def results():
         pair = [describe(image, REACH) for image in images]
         compared = [compare(*pair, positions, weight, force=force) for force in (False, True)]
-        return *pair, *compared, block_costs(*pair, weight, np.array([3, 2, 1]), offsets)
+        return *pair, *compared, structure_tensor(pair[0], weight), block_costs(*pair, weight, np.array([3, 2, 1]), offsets)
 
     compiled = results()
     with twins_only():
@@ -52,6 +52,13 @@ def test_the_costs_are_least_and_the_force_points_at_the_true_shift():
     x, y, z = compare(fixed, moving, positions, weight, force=True).mean((1, 2, 3))
     assert x > 3 * abs(z)
     assert y < -3 * abs(z)
+
+
+def test_the_structure_tensor_of_a_ramp_is_the_product_of_its_slopes():
+    weight = torch.full((4, 5, 6), 2.0)
+    ramp = torch.tensordot(torch.tensor([1.0, 2, -3]), identity_grid(weight.shape, weight), 1)
+    found = structure_tensor(ramp[..., None].repeat(1, 1, 1, 16), weight)[:, 2, 2, 2] / 32
+    assert found.tolist() == pytest.approx([1, 2, -3, 4, -6, 9])
 
 
 def test_offsets_beyond_the_moving_descriptors_are_refused():

@@ -4,7 +4,7 @@ A voxel's descriptor says how alike the patches around its six neighbours are, f
 not opposite. Descriptors are stored as (X, Y, Z, 16), so that one vector load reads a voxel; the last four are zero.
 """
 
-from itertools import combinations
+from itertools import combinations, combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -148,13 +148,44 @@ def compare_twin(fixed: Tensor, moving: Tensor, positions: Tensor, weight: Tenso
     residual = fixed - sample_twin(moving.movedim(-1, 0), positions.movedim(0, -1)).movedim(0, -1)
     if not force:
         return residual.square().sum(-1)[None] * weight
-    forces = []
-    for axis, size in enumerate(weight.shape):
-        index = torch.arange(size, device=fixed.device)
-        inner = (index > 0) & (index < size - 1)
-        ahead, back = (fixed.index_select(axis, index + step * inner) for step in (1, -1))
-        forces.append((residual * (ahead - back)).sum(-1))
-    return torch.stack(forces) * weight
+    return torch.stack([(residual * _across_twin(fixed, axis)).sum(-1) for axis in range(3)]) * weight
+
+
+def _across_twin(values: Tensor, axis: int) -> Tensor:
+    index = torch.arange(values.shape[axis], device=values.device)
+    inner = (index > 0) & (index < len(index) - 1)
+    return values.index_select(axis, index + inner * 1) - values.index_select(axis, index - inner * 1)
+
+
+@compiled
+def _structure_planes(values: np.ndarray, weight: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
+    size_x, size_y, size_z, _ = values.shape
+    row, plane = size_z * WIDTH, size_y * size_z * WIDTH
+    for i in range(start, stop):
+        for j in range(size_y):
+            for k in range(size_z):
+                share, at = weight[i, j, k] * np.float32(0.25), i * plane + j * row + k * WIDTH
+                if share == 0:
+                    continue
+                x, y = _across(values, at, plane, i, size_x), _across(values, at, row, j, size_y)
+                z = _across(values, at, WIDTH, k, size_z)
+                out[0, i, j, k], out[1, i, j, k] = total(x * x) * share, total(x * y) * share
+                out[2, i, j, k], out[3, i, j, k] = total(x * z) * share, total(y * y) * share
+                out[4, i, j, k], out[5, i, j, k] = total(y * z) * share, total(z * z) * share
+
+
+def structure_tensor(values: Tensor, weight: Tensor) -> Tensor:
+    """The weighted products of the descriptors' slopes along xx, xy, xz, yy, yz and zz: (6, X, Y, Z)."""
+    if not use_compiled(values):
+        return structure_tensor_twin(values, weight)
+    out = torch.zeros(6, *weight.shape)
+    run_in_threads(_structure_planes, len(values), as_array(values), as_array(weight), out.numpy())
+    return out
+
+
+def structure_tensor_twin(values: Tensor, weight: Tensor) -> Tensor:
+    slopes = [_across_twin(values, axis) / 2 for axis in range(3)]
+    return torch.stack([(a * b).sum(-1) for a, b in combinations_with_replacement(slopes, 2)]) * weight
 
 
 @compiled

@@ -9,7 +9,9 @@ from bayesreg.groupwise.iterative.similarity import Group
 
 FINEST_VOXEL = 0.75
 """Of the scans' own, in a group of one contrast. Different people differ in detail that coarser nodes cannot follow."""
-_CORRELATION = 30.0  # Beside a weight of 1 for the decoder.
+# The weights of the decoder and of the correlation. With one contrast the others' mean says all that classes could.
+# With several, a strong correlation would tie each modality's scans together, and hold them from the other modalities.
+_ONE_CONTRAST, _MIXED = (0.0, 30.0), (1.0, 3.0)
 _SHARPENING = 2.0  # Fine detail places an edge, and varies less between contrasts than the plateaus beside it.
 # Shrink, node step, the intrinsic distance's weight, and the prior's membrane, bending and third order.
 # A membrane resists any stretch, however smooth, so the scales that carry large motions have little of it.
@@ -30,13 +32,11 @@ def level(
     reconstruction: bool = True,
     structure: bool = True,
 ) -> Level:
-    """One of `_SCALES`, with either or both of the data terms.
-
-    With one contrast the other scans' mean says all that the classes could, so the decoder is left out.
-    """
+    """One of `_SCALES`, with either or both of the data terms."""
     shrink, step, weight, *prior = _SCALES[scale]
     membrane, bending, third_order = (smoothness * each for each in prior)
-    similarity = Reconstruction(reconstruction and len(set(group.modalities)) > 1, reconstruction * _CORRELATION)
+    weights = _MIXED if len(set(group.modalities)) > 1 else _ONE_CONTRAST
+    similarity = Reconstruction(*(reconstruction * each for each in weights))
     sharpening = _SHARPENING if scale == "fine" and reconstruction else 0.0
     distance = partial(demons_equations, weight=weight) if structure else None
     return Level(similarity, shrink, step, iterations, membrane, bending, third_order, sharpening, distance)

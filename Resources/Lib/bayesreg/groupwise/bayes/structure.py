@@ -9,19 +9,20 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from bayesreg.fields.operations import gradient, resize, smooth
+from bayesreg.fields.operations import resize, smooth
 from bayesreg.groupwise.iterative.similarity import Group, NormalEquations
-from bayesreg.kernels.descriptors import CHANNELS, compare, describe
+from bayesreg.kernels.descriptors import compare, describe, structure_tensor
 from bayesreg.kernels.warp import identity_grid
 
 _BODY = 0.05  # A tenth of the tissue's mean. The structure of empty space is that of its noise.
 _LEAST_WEIGHT = 1e-3  # Where no scan reaches, all count alike.
+_UNUSED = 1e-12  # Stands in for a probability of 0, whose logarithm is slow to take.
+_SYMMETRIC = torch.tensor([[0, 1, 2], [1, 3, 4], [2, 4, 5]])  # The places of a matrix's entries in its upper triangle.
 
 
 def structural_map(image: Tensor) -> Tensor:
-    """The probabilities ``(X, Y, Z, 16)`` for an image ``[1, 1, *shape]``. The classes beyond `CHANNELS` have none."""
+    """The probabilities ``(X, Y, Z, 16)`` for an image ``[1, 1, *shape]``. The last four classes have none."""
     volume = _solid(image)
     likeness = describe(volume, (np.array(volume.shape) > 1).astype(float))
     return likeness.div_(likeness.sum(-1, keepdim=True))
@@ -42,8 +43,8 @@ class _Maps:
         logarithms, total = torch.zeros(()), torch.zeros(())
         for own, covered in self:
             share = _solid(covered)[..., None] + _LEAST_WEIGHT
-            logarithms, total = own[..., :CHANNELS].log().mul_(share).add_(logarithms), total + share
-        self.common = functional.pad((logarithms / total).softmax(-1), (0, own.shape[-1] - CHANNELS))
+            logarithms, total = own.clamp(min=_UNUSED).log_().mul_(share).add_(logarithms), total + share
+        self.common = logarithms.div_(total).softmax(-1)
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Each image's map, and its coverage."""
@@ -67,12 +68,11 @@ def demons_equations(group: Group, step: int, weight: float) -> Iterator[NormalE
     The cost is `weight` times half the squared difference of the probabilities.
     """
     maps, shape = _Maps(group), group.shape
-    slopes = gradient(maps.common[..., :CHANNELS].movedim(-1, 0).reshape(1, CHANNELS, *shape))
     body, cells = maps.body * weight, [size // step for size in shape]
-    products = torch.stack([(first * second).sum(1) for first in slopes for second in slopes], 1)
-    curvature, voxels = resize(products * body, cells) * step**2, identity_grid(maps.common.shape[:3], maps.common)
+    upper = resize(structure_tensor(maps.common, _solid(body)).view(1, -1, *shape), cells)[0] * step**2
+    curvature, voxels = upper[_SYMMETRIC[: len(shape), : len(shape)]], identity_grid(maps.common.shape[:3], upper)
     for own, covered in maps:
-        # This force is twice the gradient, against it.
+        # This force is twice the against it.
         pull = compare(maps.common, own, voxels, _solid(covered * body), force=True)[: len(shape)]
         slope = resize(pull.view(1, -1, *shape), cells) * (-0.5 * step * len(group) / (len(group) - 1))
-        yield NormalEquations(slope[0], (curvature * resize(covered, cells)).view(len(shape), len(shape), *cells))
+        yield NormalEquations(slope[0], curvature * resize(covered, cells))
