@@ -36,7 +36,11 @@ MOVED_NAMES = {
         ("BRIGHTEST", "TISSUE_LEVEL", "intensity_range", "normalise"), "retired"
     ),
     "bayesreg.groupwise.iterative.histograms": {"thinned": "groupwise.iterative.histograms:subsampled"},
-    "bayesreg.groupwise.space": {"Outline": "groupwise.space:Foreground"},
+    "bayesreg.groupwise.space": {
+        "Outline": "groupwise.space:Foreground",
+        "affine_start": "groupwise.start",
+        "unbiased": "groupwise.start",
+    },
     "bayesreg.io.itk": {"open_nrrd": "io.nrrd"},
     "bayesreg.io.transform_files": {"read_itk_transform": "retired"},
     "bayesreg.kernels.ncc": {"sum_rows": "retired", "sum_columns": "retired"},

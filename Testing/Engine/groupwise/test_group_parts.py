@@ -12,7 +12,7 @@ from bayesreg import Grid, LabelMap
 from bayesreg.groupwise.iterative.prior import SmoothnessPrior
 from bayesreg.groupwise.labels import fuse_labels
 from bayesreg.groupwise.modalities import guess_modality, resolve_modalities
-from bayesreg.groupwise.space import unbiased
+from bayesreg.groupwise.start import unbiased
 from bayesreg.kernels import classes
 from bayesreg.kernels.normal_equations import normal_equations, normal_equations_twin
 

@@ -65,7 +65,7 @@ def make_group(
         resample(_blurred(volume, _BLUR_VARIANCE * voxel_mm**2), grid, motion, outside=background_of(volume.data))
         for volume, motion in zip(volumes, motions, strict=True)
     ]
-    inside = np.argwhere(mask_on(Volume(region.data, region.grid, region.name), images[0]).T)[:, ::-1]
+    inside = np.argwhere(mask_on(region, images[0]).T)[:, ::-1]
     # The same points for every seed, so that groups differ in their motions alone.
     scored = np.random.default_rng(0).choice(inside, min(_SCORED_POINTS, len(inside)), replace=False)
     return KnownGroup(images, motions, grid.to_world(scored))

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from bayesreg.align.contrast import correlation_within
+from bayesreg.align.contrast import like_contrasts
 from bayesreg.fields.operations import resize
-from bayesreg.groupwise.intensities import SCALE
+from bayesreg.groupwise.intensities import TISSUE_THRESHOLD
 from bayesreg.groupwise.iterative.local import MOST_TEMPLATES, explained_shares, modality_shares
 from bayesreg.groupwise.iterative.similarity import Group
 from bayesreg.groupwise.stacks import Stack
 
-_SAME_CONTRAST = 0.5  # correlation within the tissue, after the affine start
+_EXEMPLARS = 3  # Of each contrast. Before any deformation, two abdomens of one contrast can look unlike.
 POOR_FIT = 0.3  # the share of a scan's local variance that the others explain
 _POOR_SHARE_OF_MEDIAN = 0.7
 _STRANGE_SHARE_OF_MEDIAN = 0.5
@@ -22,18 +22,19 @@ def name_unknown_contrasts(images: Stack, modalities: Sequence[str]) -> list[str
     """Give each "" the name contrast1, contrast2, ...: the same name where images look alike."""
     if all(modalities):
         return list(modalities)
-    small = torch.cat([resize(chunk, [max(2, size // 2) for size in chunk.shape[2:]]) for chunk in images]).flatten(1)
-    bright = small > SCALE.level / 2  # Half the tissue's mean: an outline is alike in every contrast.
-    exemplars: list[int] = []
-    names, free = list(modalities), [f"contrast{n + 1}" for n in range(2 * len(modalities))]
-    free = [name for name in free if name not in modalities]
+    small = torch.cat([resize(chunk, [max(2, size // 2) for size in chunk.shape[2:]]) for chunk in images])
+    small = small.view(len(small), *small.shape[2:], *[1] * (5 - small.ndim))
+    tissue, names = small > TISSUE_THRESHOLD, list(modalities)
+    free = [name for n in range(2 * len(modalities)) if (name := f"contrast{n + 1}") not in modalities]
+    found: dict[str, list[int]] = {}
+
+    def alike(row: int, other: int) -> bool:
+        return like_contrasts(small[other], small[row], tissue[row] & tissue[other])
+
     for row in (row for row, name in enumerate(modalities) if not name):
-        likeness = [correlation_within(small[row], small[first], bright[row] & bright[first]) for first in exemplars]
-        if likeness and max(likeness) > _SAME_CONTRAST:
-            names[row] = names[exemplars[int(np.argmax(likeness))]]
-        else:
-            names[row] = free[len(exemplars)]
-            exemplars.append(row)
+        matches = (name for name, rows in found.items() if any(alike(row, other) for other in rows[:_EXEMPLARS]))
+        names[row] = next(matches, free[len(found)])
+        found.setdefault(names[row], []).append(row)
     return names
 
 
@@ -42,10 +43,13 @@ def measure_fits(warped: Group) -> list[float]:
     fits = explained_shares(warped)
     if not 1 < len(set(warped.modalities)) < min(len(warped), MOST_TEMPLATES + 1):
         return fits
-    shares = modality_shares(warped)
-    return [
-        min(fit, shares[m]) if shares[m] < POOR_FIT else fit for fit, m in zip(fits, warped.modalities, strict=True)
-    ]
+    # A modality with most of the scans is the group, so it is the others that fail to fit it.
+    poor = {
+        modality: share
+        for modality, share in modality_shares(warped).items()
+        if share < POOR_FIT and 2 * warped.modalities.count(modality) <= len(warped)
+    }
+    return [min(fit, poor.get(modality, 1.0)) for fit, modality in zip(fits, warped.modalities, strict=True)]
 
 
 def fits_badly(fits: Sequence[float], modalities: Sequence[str]) -> list[bool]:

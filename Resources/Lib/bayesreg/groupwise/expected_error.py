@@ -12,7 +12,7 @@ from bayesreg.groupwise.bayes.trials import Trials
 from bayesreg.groupwise.iterative.optimiser import Level
 from bayesreg.groupwise.iterative.similarity import Group
 from bayesreg.groupwise.stacks import Stack
-from bayesreg.groupwise.velocities import root_mean_square, warp_group
+from bayesreg.groupwise.velocities import warp_group
 from bayesreg.progress import Tick, part_of
 
 _PROBE = 0.15  # Nodes: about the error that is to be measured.
@@ -41,7 +41,7 @@ def deformation_variance(group: Group, velocities: Stack, fit: float, tick: Tick
         for first, second in zip(laplace, _dissent(group, velocities), strict=True)
     )
     count, mean = len(group), own.mean()
-    wrong = min(max(_GOOD_FIT - fit, 0) * _WRONG_PER_MISFIT, _MOST_WRONG) * root_mean_square(group, velocities)
+    wrong = min(max(_GOOD_FIT - fit, 0) * _WRONG_PER_MISFIT, _MOST_WRONG) * group.typical_length(velocities)
     scale = (1 + wrong**2 / max(group.tissue_mean(mean), 1e-9)) * fine.node_step**2
     # Errors are measured from the group's mean, and the probe moves the scans against each other.
     return store.stack(torch.lerp(chunk, mean, 2 / count) * scale for chunk in own)

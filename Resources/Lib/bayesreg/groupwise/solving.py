@@ -22,8 +22,9 @@ from bayesreg.groupwise.iterative.similarity import Group
 from bayesreg.groupwise.model.network import GroupModel
 from bayesreg.groupwise.settings import GroupSettings
 from bayesreg.groupwise.solution import Solution
-from bayesreg.groupwise.space import CommonBox, Foreground, affine_start, place_scans
+from bayesreg.groupwise.space import CommonBox, Foreground, place_scans
 from bayesreg.groupwise.stacks import Stack
+from bayesreg.groupwise.start import affine_start
 from bayesreg.groupwise.velocities import Velocities, warp_group
 from bayesreg.prepare.scan import Scan
 from bayesreg.progress import Progress, Tick, part_of
@@ -141,7 +142,7 @@ class Solver:
                 for affine, move in zip(self._affines, moves, strict=True)
             ]
             self._place(part_of(tick, 0.8, 1))
-        return Velocities.at_rest(self._group, MULTIPLE)
+        return Velocities.at_rest(self._group.images, MULTIPLE)
 
     def _classic(self, start: Velocities | None, tick: Tick) -> Velocities:
         assert self.method is not None

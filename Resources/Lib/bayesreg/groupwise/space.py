@@ -1,20 +1,14 @@
-"""The common space: an unbiased affine start, the grid that the work runs on, and the grid of the results."""
+"""The common space: the grid that the work runs on, and the grid of the results."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy import ndimage
 from scipy.linalg import polar
-from scipy.spatial.transform import Rotation
 from torch import Tensor
 
-from bayesreg.align.affine import align_scans
-from bayesreg.align.contrast import like_contrasts
-from bayesreg.align.pose import choose_pose
-from bayesreg.align.pose_level import pose_levels
 from bayesreg.errors import SettingsError
 from bayesreg.groupwise.intensities import SCALE
 from bayesreg.groupwise.stacks import Stack, Store
@@ -23,19 +17,14 @@ from bayesreg.kernels.warp import Warp, without_displacement
 from bayesreg.moved import formerly
 from bayesreg.prepare.pyramid import even_spacing
 from bayesreg.prepare.scan import Scan
-from bayesreg.progress import Tick, no_tick
-from bayesreg.spatial import AffineTransform, Grid, Volume
+from bayesreg.progress import Tick
+from bayesreg.spatial import AffineTransform, Grid
 from bayesreg.spatial.poses import is_flat, placed
-from bayesreg.spatial.resampling import values_at
 
 WORKING_VOXELS = 1_500_000
 _RESULT_VOXELS = 40_000_000
 _AFFINE_VOXELS = 80_000  # The velocities make up for what a coarse affine start leaves.
 _MARGIN_VOXELS = 3
-_NEAR = 0.9  # Foregrounds that overlap this well as they lie need no search over placements and turns.
-_STRAY_TURN = np.radians(45)
-_WEAK_MATCH = 0.5  # A correlation of self-similarity. Heads reach 0.65 to 0.95, abdomens 0.4, and other organs 0.25.
-_BETTER_MATCH = 1.5  # The factor by which two scans must match better than any matches the reference, to replace it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,83 +39,14 @@ class Foreground:
 
     @classmethod
     def of(cls, scan: Scan) -> "Foreground":
-        small = _coarse(scan)
+        small = coarse(scan)
         points = small.foreground_points()
         return cls(scan.grid, points[:: len(points) // 10_000 | 1], len(points) * small.grid.voxel_volume)
 
 
-def _coarse(scan: Scan) -> Scan:
+def coarse(scan: Scan) -> Scan:
+    """The scan as the affine start sees it."""
     return scan.no_finer_than(even_spacing(scan.grid, _AFFINE_VOXELS))
-
-
-def _share_within(foreground: Foreground, scan: Scan) -> float:
-    return float(values_at(Volume(scan.foreground.cpu().numpy(), scan.grid), foreground.points, nearest=True).mean())
-
-
-@formerly(outlines="foregrounds")
-def affine_start(
-    scan: Callable[[int], Scan], foregrounds: Sequence[Foreground], *, rigid: bool, tick: Tick
-) -> list[AffineTransform]:
-    """Maps from the common space to each scan. All align to the scan of median size, whose bias is then removed."""
-    sizes, count = np.argsort([foreground.volume for foreground in foregrounds], kind="stable"), len(foregrounds)
-
-    def matches(chosen: int, numbers: Sequence[int], tick: Tick) -> list[_Match]:
-        reference, found = _coarse(scan(chosen)), []
-        for place, number in enumerate(numbers):
-            tick(place / len(numbers))
-            pair = foregrounds[chosen], foregrounds[number]
-            found.append(_ITSELF if number == chosen else _match(reference, _coarse(scan(number)), *pair, rigid))
-        return found
-
-    chosen = int(sizes[count // 2])
-    found = matches(chosen, range(count), tick)
-    if count > 2 and max(match.likeness for match in found) < _WEAK_MATCH:
-        # The reference may itself be of another organ. Then its neighbours in size match each other better.
-        rival, other = int(sizes[count // 2 - 1]), int(sizes[count // 2 + 1])
-        if matches(rival, [other], no_tick)[0].score > _BETTER_MATCH * max(match.score for match in found):
-            chosen, found = rival, matches(rival, range(count), lambda _: tick(1.0))
-    matrices = np.array([match.matrix for match in found])
-    return [AffineTransform(matrix) for matrix in unbiased(matrices, foregrounds[chosen].points.mean(0))]
-
-
-class _Match(NamedTuple):
-    """A pose, the correlation of self-similarity under it, and that times the mutual information."""
-
-    matrix: np.ndarray
-    likeness: float
-    score: float
-
-
-_ITSELF = _Match(np.eye(4), 0.0, 0.0)
-
-
-def _match(reference: Scan, moving: Scan, own: Foreground, other: Foreground, rigid: bool) -> _Match:
-    near = min(_share_within(own, moving), _share_within(other, reference)) > _NEAR
-    matrix = align_scans(reference, moving, start=AffineTransform() if near else None, rigid=rigid).matrix
-    level = pose_levels(reference, moving)[1]
-    likeness, inside = level.descriptor_correlation(matrix), level.fixed.foreground & (level.overlap(matrix) > 0.5)
-    if likeness < _WEAK_MATCH and not like_contrasts(level.fixed.image, level.warped(matrix), inside):
-        # Mutual information alone stretches a CT far onto an MR. The full choice takes three times as long.
-        matrix = choose_pose(reference, moving, rigid=rigid).best.matrix
-        likeness = level.descriptor_correlation(matrix)
-    return _Match(matrix, likeness, max(likeness, 0) * level.score(matrix))
-
-
-def unbiased(matrices: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    """Maps (N, 4, 4) out of one scan, rewritten as maps out of the space of mean size, shape, turn and position."""
-    turns, stretches = map(np.array, zip(*(polar(matrix[:3, :3]) for matrix in matrices), strict=True))
-    stretch = _of_eigenvalues(np.exp, _of_eigenvalues(np.log, stretches).mean(0))
-    rotations = Rotation.from_matrix(turns)
-    angles = np.array([(rotation.inv() * rotations).magnitude() for rotation in rotations])
-    # A scan whose header is a quarter turn out would tilt the whole space.
-    upright = angles[angles.sum(1).round(6).argmin()] < _STRAY_TURN
-    position = (matrices[upright] @ (*centre, 1)).mean(0)[:3]
-    return matrices @ np.linalg.inv(placed(rotations[upright].mean().as_matrix() @ stretch, centre, position))
-
-
-def _of_eigenvalues(function: Callable[[np.ndarray], np.ndarray], symmetric: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(symmetric)
-    return (vectors * function(values)[..., None, :]) @ vectors.swapaxes(-1, -2)
 
 
 class CommonBox:
@@ -155,22 +75,23 @@ class CommonBox:
         With no `spacing`, its voxel is no smaller than `finest` times the scans'.
         """
         rank = min(1, len(self._lows) - 2)
-        grid = self._grid(rank, spacing or self._spacing_for(rank, WORKING_VOXELS, finest), multiple)
+        grid = self._grid(rank, spacing or self.spacing_for(rank, WORKING_VOXELS, finest), multiple)
         if grid.size > _RESULT_VOXELS:
             raise SettingsError(
                 f"Voxels of {spacing} mm make a working grid of {grid.shape}, which is too large. "
-                f"Set spacing_mm to {self._spacing_for(rank, _RESULT_VOXELS // 2):.2g} or more."
+                f"Set spacing_mm to {self.spacing_for(rank, _RESULT_VOXELS // 2):.2g} or more."
             )
         return grid
 
     def result_grid(self) -> Grid:
         """Around every scan, in cubes of their median voxel's volume."""
-        return self._grid(0, self._spacing_for(0, _RESULT_VOXELS), 1)
+        return self._grid(0, self.spacing_for(0, _RESULT_VOXELS), 1)
 
     def _extent(self, rank: int) -> np.ndarray:
         return (np.abs(self._highs[rank] - self._lows[rank]) + 2 * self._slack)[: 2 if self.flat else 3]
 
-    def _spacing_for(self, rank: int, voxels: int, finest: float = 1.0) -> float:
+    def spacing_for(self, rank: int, voxels: int, finest: float = 1.0) -> float:
+        """The voxel size in mm at which that many voxels fill the box, less its `rank` furthest scans."""
         extent = self._extent(rank)
         return max(finest * self._native_spacing, float((extent.prod() / voxels) ** (1 / len(extent))))
 

@@ -1,13 +1,11 @@
 """What either way of registering a group produces."""
 
-import math
 from dataclasses import dataclass
 
 import torch
 
 from bayesreg.fields.operations import exponential, warp
-from bayesreg.groupwise.iterative.similarity import Group
-from bayesreg.groupwise.stacks import Stack, mean_of
+from bayesreg.groupwise.stacks import Stack
 
 
 @dataclass(frozen=True)
@@ -21,9 +19,9 @@ class Velocities:
     """Of the total, summed over its components: ``[N, 1, *shape]`` on its grid, in squared voxels."""
 
     @classmethod
-    def at_rest(cls, group: Group, node_step: int) -> "Velocities":
+    def at_rest(cls, images: Stack, node_step: int) -> "Velocities":
         """No deformation."""
-        store, nodes = group.images.store, [size // node_step for size in group.shape]
+        store, nodes = images.store, [size // node_step for size in images.image(0).shape[2:]]
         zeros = store.stack(torch.zeros(len(rows), len(nodes), *nodes, device=store.device) for rows in store.chunks)
         return cls([zeros], zeros, store.stack(chunk[:, :1] for chunk in zeros))
 
@@ -33,8 +31,3 @@ def warp_group(values: Stack, velocities: Stack) -> Stack:
     return values.store.stack(
         warp(chunk, exponential(velocity)) for chunk, velocity in zip(values, velocities, strict=True)
     )
-
-
-def root_mean_square(group: Group, vectors: Stack) -> float:
-    """The length of the group's vectors over its tissue, in their own unit."""
-    return math.sqrt(group.tissue_mean(mean_of(chunk.square().sum(1, keepdim=True) for chunk in vectors)))

@@ -75,7 +75,7 @@ def resample(
 
 def mask_on(mask: Volume, volume: Volume) -> np.ndarray:
     """Which of a volume's voxels lie inside a mask that may be on any grid."""
-    inside = resample(replace(mask, data=mask.data != 0), volume.grid).data
+    inside = resample(Volume(mask.data != 0, mask.grid, mask.name), volume.grid).data
     if not inside.any():
         raise InputError(f"{mask.name}: the mask covers no voxel of {volume.name}. Check that they belong together.")
     return inside

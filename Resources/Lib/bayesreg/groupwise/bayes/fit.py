@@ -12,7 +12,7 @@ from bayesreg.groupwise.iterative.optimiser import optimise
 from bayesreg.groupwise.iterative.poses import optimise_poses
 from bayesreg.groupwise.iterative.similarity import Group
 from bayesreg.groupwise.stacks import Stack
-from bayesreg.groupwise.velocities import Velocities, root_mean_square, warp_group
+from bayesreg.groupwise.velocities import Velocities, warp_group
 from bayesreg.progress import Tick, part_of
 
 _LARGE_MOTION = 1.5  # Working voxels. A trial that moves this far has not arrived.
@@ -37,7 +37,7 @@ def fit_poses(group: Group, *, rigid: bool, tick: Tick) -> np.ndarray:
 def fit_coarse(group: Group, trial: Stack, smoothness: float, tick: Tick) -> Velocities:
     """The large motions, from a trial's velocities."""
     levels = [level(group, "coarse", 4, smoothness)]
-    if root_mean_square(group, trial) * levels[0].node_step > _LARGE_MOTION:
+    if group.typical_length(trial) * levels[0].node_step > _LARGE_MOTION:
         levels = [level(group, "wide", 8, smoothness), level(group, "wider coarse", 6, smoothness)]
     found = optimise(group, levels, trial, tick)
     return replace(found, levels=[found.total])
@@ -64,7 +64,7 @@ def fit_fine(group: Group, start: Velocities, smoothness: float, tick: Tick, *, 
 
 def _revision(group: Group, velocities: Stack) -> tuple[float, str]:
     """A prior's precision is one over the variance that it allows. Detail counts as far as it makes the scans agree."""
-    detail = root_mean_square(group, velocities.store.stack(chunk - smooth(chunk, 1.0) for chunk in velocities))
+    detail = group.typical_length(velocities.store.stack(chunk - smooth(chunk, 1.0) for chunk in velocities))
     fit = float(np.mean(explained_shares(replace(group, images=warp_group(group.images, velocities)))))
     why = (
         f"Half way, the deformations had {detail:.2f} nodes of fine detail and the mean fit was {fit:.2f}. "

@@ -40,20 +40,21 @@ class _Maps:
         self._maps = group.images.store.stack(
             torch.stack([structural_map(image) for image in chunk.split(1)]) for chunk in group.images
         )
-        logarithms, total = torch.zeros(()), torch.zeros(())
+        self._witnesses, logarithms, total = group.coverage.mean() * len(group), torch.zeros(()), torch.zeros(())
         for own, covered in self:
             share = _solid(covered)[..., None] + _LEAST_WEIGHT
             logarithms, total = own.clamp(min=_UNUSED).log_().mul_(share).add_(logarithms), total + share
         self.common = logarithms.div_(total).softmax(-1)
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """Each image's map, and its coverage."""
+        """Each image's map, and where it and another have data. A lone scan would only be compared with itself."""
         for chunk, coverage in zip(self._maps, self._group.coverage, strict=True):
-            yield from zip(chunk, coverage.split(1), strict=True)
+            shared = coverage * (self._witnesses - coverage).clamp(0, 1)
+            yield from zip(chunk, shared.split(1), strict=True)
 
 
 def intrinsic_distance(group: Group) -> float:
-    """The mean squared difference, within the body, between a warped image's map and the common one."""
+    """The mean squared difference, between a warped image's map and the common one, in the body that two show."""
     maps, total, weight = _Maps(group), 0.0, 1e-9
     for own, covered in maps:
         counted = _solid(covered * maps.body)

@@ -1,4 +1,4 @@
-"""Does the group deform at all? Each of the bound's two data terms fits it briefly, and the other judges the fit.
+"""Does the group deform at all? Each of the bound's two data terms fits it briefly, and both judge the fits.
 
 Either term will deform scans of one unchanged head, to suit its own bias between contrasts. Only a real motion also
 satisfies the other.
@@ -20,8 +20,8 @@ from bayesreg.groupwise.velocities import warp_group
 from bayesreg.progress import Tick, part_of
 
 _ITERATIONS = 5
-# Shares of the judge's mismatch that a trial removes. Unchanged anatomy gave 6% at most, and real motions 20% or more.
-_NO_MOTION, _CLEAR_MOTION = 0.08, 0.2
+# Shares of the mismatch that the trials remove. Unchanged heads gave 7% at most, and real motions 12% to 50%.
+_NO_MOTION, _CLEAR_MOTION = 0.09, 0.2
 
 
 @dataclass(frozen=True)
@@ -39,17 +39,18 @@ class Trials:
 
     @cached_property
     def gain(self) -> float:
-        """The share of the other term's mismatch that a trial removes; the lesser of the two."""
+        """The share of the mismatch that the trials remove, by the measure that gains less.
+
+        The local fit judges the structural trial. The intrinsic distance takes the better trial, since intensities
+        alone do not reach a large motion.
+        """
         view = level(self.group, "coarse", 0).view_of(self.group)
-
-        def unexplained(warped: Group) -> float:
-            return 1 - float(np.mean(explained_shares(warped)))
-
-        left = (
-            judge(replace(view, images=warp_group(view.images, velocities))) / max(judge(view), 1e-9)
-            for judge, velocities in ((intrinsic_distance, self.by_reconstruction), (unexplained, self.by_structure))
+        first, second = (
+            replace(view, images=warp_group(view.images, each)) for each in (self.by_reconstruction, self.by_structure)
         )
-        return 1 - max(left)
+        unexplained = [1 - float(np.mean(explained_shares(each))) for each in (view, second)]
+        distances = [intrinsic_distance(each) for each in (view, first, second)]
+        return 1 - max(min(after) / max(before, 1e-9) for before, *after in (unexplained, distances))
 
     @property
     def show_motion(self) -> bool:
@@ -62,8 +63,8 @@ class Trials:
 
     def choice(self, freedom: str) -> Choice:
         why = (
-            f"Of two trial deformations by independent measures, one removes {max(self.gain, 0):.0%} of the other's "
-            f"mismatch. Over {_NO_MOTION:.0%} counts as a real motion."
+            f"Trial deformations remove at least {max(self.gain, 0):.0%} of the mismatch by two independent measures. "
+            f"Over {_NO_MOTION:.0%} counts as a real motion."
         )
         return Choice(
             "freedom", freedom, why + " Set the freedom to deformable to overrule this." * (not self.show_motion)
@@ -73,3 +74,11 @@ class Trials:
 def structure_trial(group: Group, tick: Tick) -> Stack:
     """The fit by structural maps alone. It reaches furthest, so the inference starts from it."""
     return optimise(group, [level(group, "coarse", _ITERATIONS, reconstruction=False)], tick=tick).total
+
+
+def distance_when_deformed(group: Group) -> float:
+    """The intrinsic distance after a quick deformation, for a group that is already on a coarse grid."""
+    levels = [level(group, "wide", 6, reconstruction=False), level(group, "wider coarse", 8, reconstruction=False)]
+    found = optimise(group, [replace(each, shrink=each.shrink // 2, node_step=each.node_step // 2) for each in levels])
+    images, coverage = (warp_group(each, found.total) for each in (group.images, group.coverage))
+    return intrinsic_distance(replace(group, images=images, coverage=coverage))

@@ -1,5 +1,6 @@
 """What the optimiser asks of a groupwise similarity, and the group as a similarity sees it."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +11,7 @@ from torch import Size, Tensor
 
 from bayesreg.fields.operations import resize, smooth
 from bayesreg.groupwise.intensities import TISSUE_THRESHOLD
-from bayesreg.groupwise.stacks import Stack
+from bayesreg.groupwise.stacks import Stack, mean_of
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,10 @@ class Group:
         """The mean over the tissue of ``[1, 1, *shape]`` on any grid of the same box."""
         weight = resize(self.tissue, values.shape[2:])
         return float(torch.sum(weight * values) / weight.sum().clamp(min=1e-6))
+
+    def typical_length(self, vectors: Stack) -> float:
+        """The root mean square of the images' vectors over the tissue, in their own unit."""
+        return math.sqrt(self.tissue_mean(mean_of(chunk.square().sum(1, keepdim=True) for chunk in vectors)))
 
     def chunks(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Each chunk's place in the group, its images and their coverage."""
