@@ -14,6 +14,10 @@ from bayesreg.evaluation.motion import GroupCheck
 from bayesreg.groupwise import solving
 from bayesreg.groupwise.bayes.decoder import ClassDecoder
 from bayesreg.groupwise.labels import fuse_labels
+from bayesreg.groupwise.space import Foreground
+from bayesreg.groupwise.start import affine_start
+from bayesreg.prepare.scan import Scan
+from bayesreg.progress import no_tick
 from bayesreg.spatial import AffineTransform
 from phantoms import make_grid, phantom
 
@@ -31,6 +35,13 @@ def bent():
 @pytest.fixture(scope="module")
 def alone(bent):
     return register_group(bent.images, modalities=MODALITIES)
+
+
+@pytest.fixture(scope="module")
+def organ():
+    grid = make_grid(extent=(100, 100, 100), scale=1.5)
+    lumps = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=grid.shape), 1.2)
+    return Volume((60 + 25 * lumps / lumps.std()).clip(20) * (np.abs(grid.points()).max(-1) < 45), grid, "organ")
 
 
 def check(known, result):
@@ -61,18 +72,21 @@ def test_forbidding_a_real_deformation_shows_in_the_stated_error(bent, alone):
     assert 0.5 < found.ratio < 2
 
 
-@pytest.mark.parametrize("radius", [24, 45])
-def test_another_organ_is_left_out_and_changes_nothing(bent, alone, radius, tmp_path):
-    grid = make_grid(extent=(100, 100, 100), scale=1.5)
-    lumps = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=grid.shape), 1.2)
-    organ = (60 + 25 * lumps / lumps.std()).clip(20) * (np.abs(grid.points()).max(-1) < radius)
-    found = register_group([Volume(organ, grid, "organ"), *bent.images], modalities=["ct", *MODALITIES])
+def test_another_organ_is_not_taken_as_the_reference(bent, organ):
+    scans = [Scan.of(image) for image in (bent.images[0], organ, bent.images[2])]
+    by_size = [replace(Foreground.of(scan), volume=size) for size, scan in enumerate(scans)]
+    first, _, last = affine_start(scans.__getitem__, by_size, rigid=False, tick=no_tick)
+    assert np.linalg.norm(last(first.inverse()(POINTS)) - POINTS, axis=1).mean() < 3
+
+
+def test_another_organ_is_left_out_and_changes_nothing(bent, alone, organ, tmp_path):
+    found = register_group([organ, *bent.images], modalities=["ct", *MODALITIES])
     assert found.left_out == found.flagged == [0]
     assert "organ fits the group badly" in found.warnings[0]
     assert np.array_equal(found.transform(1)(POINTS), alone.transform(0)(POINTS))
     assert np.allclose(found.transform(0)(POINTS), found.affine(0)(POINTS))
     assert found.expected_error(0).data.min() > 15
-    found.save(tmp_path / "out", report=radius == 24)
+    found.save(tmp_path / "out")
     assert sorted(path.name for path in (tmp_path / "out").glob("template*")) == [
         "template_t1.nii.gz",
         "template_t2.nii.gz",

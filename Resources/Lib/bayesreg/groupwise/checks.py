@@ -7,6 +7,8 @@ import torch
 
 from bayesreg.align.contrast import like_contrasts
 from bayesreg.fields.operations import resize
+from bayesreg.groupwise.bayes.levels import level
+from bayesreg.groupwise.bayes.structure import likenesses
 from bayesreg.groupwise.intensities import TISSUE_THRESHOLD
 from bayesreg.groupwise.iterative.local import MOST_TEMPLATES, explained_shares, modality_shares
 from bayesreg.groupwise.iterative.similarity import Group
@@ -15,7 +17,7 @@ from bayesreg.groupwise.stacks import Stack
 _EXEMPLARS = 3  # Of each contrast. Before any deformation, two abdomens of one contrast can look unlike.
 POOR_FIT = 0.3  # the share of a scan's local variance that the others explain
 _POOR_SHARE_OF_MEDIAN = 0.7
-_STRANGE_SHARE_OF_MEDIAN = 0.5
+_STRANGE_SHARE_OF_MEDIAN = 0.5  # In structure, members of real groups had 0.9 or more, and other organs 0.35 at most.
 
 
 def name_unknown_contrasts(images: Stack, modalities: Sequence[str]) -> list[str]:
@@ -59,8 +61,11 @@ def fits_badly(fits: Sequence[float], modalities: Sequence[str]) -> list[bool]:
     return [bool(fit < limit) for fit, limit in zip(fits, limits, strict=True)]
 
 
-def strangers_among(fits: Sequence[float]) -> list[int]:
-    """The rows that fit so much worse than most that they would only mislead the rest."""
-    limit = min(POOR_FIT, _STRANGE_SHARE_OF_MEDIAN * float(np.median(fits)))
-    rows = [row for row, fit in enumerate(fits) if fit < limit]
+def strangers_among(warped: Group, fits: Sequence[float]) -> list[int]:
+    """The rows that fit so much worse than most, by intensity or by structure, that they would mislead the rest."""
+    if len(warped) < 3:
+        return []
+    alike = likenesses(level(warped, "coarse", 0).view_of(warped))
+    least_fit, least_alike = (_STRANGE_SHARE_OF_MEDIAN * float(np.median(each)) for each in (fits, alike))
+    rows = [row for row, fit in enumerate(fits) if fit < min(POOR_FIT, least_fit) or alike[row] < least_alike]
     return rows if 2 * len(rows) < len(fits) else []

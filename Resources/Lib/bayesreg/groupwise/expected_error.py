@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from bayesreg.fields.operations import exponential, resize, resize_vectors, smooth, warp
+from bayesreg.groupwise.bayes.fit import fit_coarse
 from bayesreg.groupwise.bayes.levels import level
 from bayesreg.groupwise.bayes.trials import Trials
 from bayesreg.groupwise.iterative.optimiser import Level
@@ -21,7 +22,7 @@ _PROBE_SIGMA = 0.6  # In cells of two nodes. A difference of forces is noisy.
 _LAPLACE_SHARE, _DISSENT_SHARE = 0.25, 0.2
 _GOOD_FIT = 0.75  # What noise and contrast leave of a right alignment's fit.
 _WRONG_PER_MISFIT, _MOST_WRONG = 2.0, 0.5  # Shares of the motion, from landmarks in livers and labels between people.
-_TRIAL_SHORTFALL = 1.3  # A motion over what the two brief trials agree on.
+_TRIAL_SHORTFALL = 1.3  # A motion over what a brief, coarse fit finds of it.
 _POSE_FLOOR = 0.2  # Working voxels: what trials cannot resolve.
 
 
@@ -90,11 +91,13 @@ def _dissent(group: Group, velocities: Stack) -> Stack:
     return store.stack(smooth(chunk.square().sum(1, keepdim=True), 0.7) for chunk in steps.centred())
 
 
-def pose_variance(trials: Trials) -> Stack:
-    """With no deformation, the error is the motion that both trials agree on."""
-    group = trials.group
-    step = level(group, "coarse", 0).node_step
+def pose_variance(group: Group, tick: Tick) -> Stack:
+    """With no deformation, the error is the motion that one would find; or, if none shows, what two trials agree on."""
+    trials, step = Trials.run(group, part_of(tick, 0, 0.6), beyond_affine=False), level(group, "coarse", 0).node_step
+    first, second = trials.by_reconstruction, trials.by_structure
+    if trials.show_motion:
+        first = second = fit_coarse(group, trials.by_structure, 1.0, part_of(tick, 0.6, 1)).total
     return group.images.store.stack(
-        smooth((first * second).sum(1, keepdim=True), 1.0).relu() * (_TRIAL_SHORTFALL * step) ** 2 + _POSE_FLOOR**2
-        for first, second in zip(trials.by_reconstruction, trials.by_structure, strict=True)
+        smooth((a * b).sum(1, keepdim=True), 1.0).relu() * (_TRIAL_SHORTFALL * step) ** 2 + _POSE_FLOOR**2
+        for a, b in zip(first, second, strict=True)
     )

@@ -86,7 +86,7 @@ def _solve_without_strangers(
     """A scan that does not belong bends the common space and anatomy, so the rest are registered again without it."""
     solver = solver_for(members)
     first = solver.solve(clock)
-    if not (rows := strangers_among(first.fits)):
+    if not (rows := strangers_among(first.warped, first.fits)):
         return solver, first
     kept = [row for row in range(len(members)) if row not in rows]
     anchor = first.affines[kept[0]]

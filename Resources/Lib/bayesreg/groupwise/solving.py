@@ -82,7 +82,7 @@ class Solver:
     def error_variance(self, solution: Solution, tick: Tick) -> Stack:
         if self.settings.deforms:
             return deformation_variance(self._group, solution.velocities.total, fmean(solution.fits), tick)
-        return pose_variance(Trials.run(self._group, tick))
+        return pose_variance(self._group, tick)
 
     def _scan(self, row: int) -> Scan:
         return self._members[row].read()
@@ -117,7 +117,7 @@ class Solver:
             return self._poses(settings.freedom, tick)
         if start is None:
             if settings.freedom == "auto" and adapt:
-                trials = Trials.run(group, part_of(tick, 0, 0.25))
+                trials = Trials.run(group, part_of(tick, 0, 0.25), beyond_affine=settings.start == "affine")
                 self._choices.append(trials.choice("deformable" if trials.show_motion else settings.start))
                 if not trials.show_motion:
                     return self._poses(settings.start, part_of(tick, 0.25, 1))

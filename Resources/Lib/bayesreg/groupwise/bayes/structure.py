@@ -12,7 +12,7 @@ from torch import Tensor
 
 from bayesreg.fields.operations import resize, smooth
 from bayesreg.groupwise.iterative.similarity import Group, NormalEquations
-from bayesreg.kernels.descriptors import compare, describe, structure_tensor
+from bayesreg.kernels.descriptors import compare, describe, descriptor_correlation, structure_tensor
 from bayesreg.kernels.warp import identity_grid
 
 _BODY = 0.05  # A tenth of the tissue's mean. The structure of empty space is that of its noise.
@@ -61,6 +61,13 @@ def intrinsic_distance(group: Group) -> float:
         total += float(((own - maps.common).square_().sum(-1) * counted).sum())
         weight += float(counted.sum())
     return total / weight
+
+
+def likenesses(group: Group) -> list[float]:
+    """For each warped image, the correlation of its map with the others' mean: 0 if unrelated, in any contrast."""
+    maps = _Maps(group)
+    total = sum((own for own, _ in maps), torch.zeros(()))
+    return [descriptor_correlation(own, total - own, _solid(covered * maps.body) > 0.5) for own, covered in maps]
 
 
 def demons_equations(group: Group, step: int, weight: float) -> Iterator[NormalEquations]:

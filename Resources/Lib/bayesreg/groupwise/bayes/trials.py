@@ -8,8 +8,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from bayesreg.align.choices import Choice
+from bayesreg.fields.operations import resize
 from bayesreg.groupwise.bayes.levels import level
 from bayesreg.groupwise.bayes.structure import intrinsic_distance
 from bayesreg.groupwise.iterative.local import explained_shares
@@ -20,8 +23,8 @@ from bayesreg.groupwise.velocities import warp_group
 from bayesreg.progress import Tick, part_of
 
 _ITERATIONS = 5
-# Shares of the mismatch that the trials remove. Unchanged heads gave 7% at most, and real motions 12% to 50%.
-_NO_MOTION, _CLEAR_MOTION = 0.09, 0.2
+# Shares of the mismatch that the trials remove. Unchanged heads gave 6% at most, and real motions 9% to 45%.
+_NO_MOTION, _CLEAR_MOTION = 0.07, 0.15
 
 
 @dataclass(frozen=True)
@@ -31,11 +34,13 @@ class Trials:
     group: Group
     by_reconstruction: Stack
     by_structure: Stack
+    beyond_affine: bool = False
+    """Whether an affine map is to be had anyway, so that what it can mend shows no deformation."""
 
     @classmethod
-    def run(cls, group: Group, tick: Tick) -> "Trials":
+    def run(cls, group: Group, tick: Tick, *, beyond_affine: bool) -> "Trials":
         first = optimise(group, [level(group, "coarse", _ITERATIONS, structure=False)], tick=part_of(tick, 0, 0.4))
-        return cls(group, first.total, structure_trial(group, part_of(tick, 0.4, 1)))
+        return cls(group, first.total, structure_trial(group, part_of(tick, 0.4, 1)), beyond_affine)
 
     @cached_property
     def gain(self) -> float:
@@ -45,9 +50,10 @@ class Trials:
         alone do not reach a large motion.
         """
         view = level(self.group, "coarse", 0).view_of(self.group)
-        first, second = (
-            replace(view, images=warp_group(view.images, each)) for each in (self.by_reconstruction, self.by_structure)
-        )
+        fits = self.by_reconstruction, self.by_structure
+        first, second = (replace(view, images=warp_group(view.images, each)) for each in fits)
+        if self.beyond_affine:
+            view = replace(view, images=warp_group(view.images, _affine_part(self.by_structure, view.tissue)))
         unexplained = [1 - float(np.mean(explained_shares(each))) for each in (view, second)]
         distances = [intrinsic_distance(each) for each in (view, first, second)]
         return 1 - max(min(after) / max(before, 1e-9) for before, *after in (unexplained, distances))
@@ -69,6 +75,15 @@ class Trials:
         return Choice(
             "freedom", freedom, why + " Set the freedom to deformable to overrule this." * (not self.show_motion)
         )
+
+
+def _affine_part(velocities: Stack, tissue: Tensor) -> Stack:
+    """By least squares over the tissue."""
+    nodes = velocities.image(0).shape[2:]
+    places = torch.cartesian_prod(*(torch.linspace(-1, 1, size) for size in nodes), torch.ones(1)).to(tissue)
+    weighted = places * (resize(tissue, nodes).view(-1, 1) + 1e-6)
+    fit = weighted @ torch.linalg.inv((places.T @ weighted).cpu()).to(tissue)
+    return velocities.store.stack((chunk.flatten(2) @ fit @ places.T).view_as(chunk) for chunk in velocities)
 
 
 def structure_trial(group: Group, tick: Tick) -> Stack:
