@@ -22,9 +22,11 @@ NETWORK = {"network alone": ("--checkpoint", "brain-group", "--no-refine")}
 GREEDY = {"greedy, affine and deformable": ("NMI", True, ""), "greedy, deformable alone": ("NMI", False, "")}
 
 
-def write_group(data: Path, control_mm: int, seed: int, case: Path) -> tuple[KnownGroup, list[Path]]:
-    """Patient 19's contrasts, to be scored over the brain, which is all that the stripped FLAIR shows."""
-    volumes = [read_image(data / f"contrasts/patient19/{name}.nii.gz") for name in CONTRASTS]
+def write_group(
+    data: Path, control_mm: int, seed: int, case: Path, patient: str = "patient19"
+) -> tuple[KnownGroup, list[Path]]:
+    """A patient's contrasts, to be scored over the brain, which is all that the stripped FLAIR shows."""
+    volumes = [read_image(data / f"contrasts/{patient}/{name}.nii.gz") for name in CONTRASTS]
     group = make_group(volumes, volumes[-1], control_mm=control_mm, voxel_mm=VOXEL_MM, seed=seed)
     case.mkdir()
     paths = [case / f"{name}.nii.gz" for name in CONTRASTS]

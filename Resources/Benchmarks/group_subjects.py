@@ -18,17 +18,19 @@ from bayesreg.spatial import LabelMap, resample
 BRAINS = ("1000", "1001", "1002", "1006", "1007", "1008", "1009", "1010")
 ABDOMENS = ("08", "10", "19", "20", "21", "22", "01", "02")
 HIPPOCAMPI = slice(180, 200)  # In name order: the cases that no model was trained or chosen on.
+TUNING = ("1011", "1012", "1013", "1014", "1015", "1017"), ("01", "02", "03", "05", "13", "15"), slice(160, 180)
 
 
-def read_set(data: Path, name: str, scratch: Path) -> tuple[list[Path], list[LabelMap]]:
+def read_set(data: Path, name: str, scratch: Path, *, tuning: bool = False) -> tuple[list[Path], list[LabelMap]]:
+    brains, abdomens, hippocampi = TUNING if tuning else (BRAINS, ABDOMENS, HIPPOCAMPI)
     if name == "brains":
-        images = [_at_2mm(data / f"brains/{subject}_t1.nii.gz", scratch) for subject in BRAINS]
-        labels = [data / f"brains/{subject}_labels.nii.gz" for subject in BRAINS]
+        images = [_at_2mm(data / f"brains/{subject}_t1.nii.gz", scratch) for subject in brains]
+        labels = [data / f"brains/{subject}_labels.nii.gz" for subject in brains]
     elif name == "abdomen_mr":
-        images = [data / name / subject / "image.nii.gz" for subject in ABDOMENS]
+        images = [data / name / subject / "image.nii.gz" for subject in abdomens]
         labels = [image.with_name("labels.nii.gz") for image in images]
     else:
-        images = sorted((data / name / "images").glob("*.nii.gz"))[HIPPOCAMPI]
+        images = sorted((data / name / "images").glob("*.nii.gz"))[hippocampi]
         labels = [data / name / "labels" / image.name for image in images]
     return images, [read_labels(path) for path in labels]
 

@@ -5,6 +5,7 @@
     stranger    one of those groups, with and without a scan of an abdomen
     unchanged   how far six scans of one unchanged head are deformed
     subjects    Dice between different people's brains, abdomens and hippocampi
+    ablation    the default with each part left out, on tuning groups
     scaling     the time and memory of growing groups
 
 `motion` and `subjects` need GREEDY_PYTHON, which has picsl-greedy installed. bayesreg's time is that of the whole
@@ -19,7 +20,7 @@ from pathlib import Path
 
 from measuring import run_bayesreg
 
-MODES = ("motion", "network", "stranger", "unchanged", "subjects", "scaling")
+MODES = ("motion", "network", "stranger", "unchanged", "subjects", "ablation", "scaling")
 SETS = ("brains", "abdomen_mr", "hippocampus")
 GROUP_SIZES = (2, 12, 30, 60, 120)  # The paper's largest group has 120 images; the sizes between show the slope.
 
@@ -42,11 +43,14 @@ def scaling(data: Path, scratch: Path) -> None:
 
 def accuracy(mode: str, data: Path, greedy: Path, sets: list[str], scratch: Path) -> None:
     """These modes load the engine into this process, and report no memory."""
+    import group_ablation
     import group_motions
     import group_subjects
 
     if mode == "subjects":
         group_subjects.compare(data, sets, greedy, scratch)
+    elif mode == "ablation":
+        group_ablation.compare(data, scratch)
     elif mode == "motion":
         group_motions.known_motions(data, group_motions.ITERATIVE, greedy, scratch)
     elif mode == "network":

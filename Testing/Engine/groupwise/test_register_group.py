@@ -10,6 +10,7 @@ from scipy import special
 
 from bayesreg import BayesRegError, Cancelled, Grid, GroupSettings, Volume, io, register_group
 from bayesreg.groupwise import stacks
+from bayesreg.groupwise.bayes import structure
 from phantoms import bend, make_grid, phantom
 
 MODALITIES = ["t1", "t2", "t1"]
@@ -75,6 +76,7 @@ def test_the_order_of_the_input_changes_nothing(images, result):
 def test_streaming_through_files_changes_nothing(images, result, monkeypatch):
     monkeypatch.setattr(stacks, "CHUNK_VOXELS", 1)
     monkeypatch.setattr(stacks, "MEMORY_BYTES", 0)
+    monkeypatch.setattr(structure, "_HELD_VOXELS", 0)
     streamed = register_group(images, modalities=MODALITIES)
     assert np.abs(streamed.transform(1)(POINTS) - result.transform(1)(POINTS)).max() < 0.02
     folder = streamed._solution.velocities.total.store._folder

@@ -15,6 +15,7 @@ from bayesreg.groupwise.model.network import GroupModel
 from bayesreg.groupwise.stacks import Stack
 from bayesreg.groupwise.velocities import warp_group
 
+_SHOWN_CLASSES = 8  # Each is then about a tissue. The many that steer the fit overlap, so their entropy is always high.
 _DECODER_ROUNDS = 14  # As many as the fine scale gives its own decoder.
 
 
@@ -27,7 +28,7 @@ class DecodedAnatomy:
     @cached_property
     def _decoder(self) -> ClassDecoder:
         evidence = Evidence.of(self._warped)
-        return ClassDecoder.fit(evidence).updated(evidence, _DECODER_ROUNDS)
+        return ClassDecoder.fit(evidence, _SHOWN_CLASSES).updated(evidence, _DECODER_ROUNDS)
 
     @cached_property
     def common(self) -> Tensor:

@@ -1,6 +1,6 @@
 """The pictures of a group's report."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 from matplotlib import colormaps
@@ -26,20 +26,25 @@ def pictures(
     templates: Mapping[str, Volume],
     fused: FusedLabels | None,
     anatomy_entropy: Volume | None = None,
+    left_out: Collection[str] = (),
 ) -> dict[str, str]:
     """Slices through `grid` as data URIs, under the names that the template uses.
 
     `scans` holds each caption's image, affine start and transform. `levels` and `expected_error` are `worst`'s.
+    Scans that were `left_out` appear only by themselves.
     """
     slices = figures.Slices.through(grid)
-    before = {caption: slices.grey(image, affine) for caption, (image, affine, _) in scans.items()}
+    before = {
+        caption: slices.grey(image, affine) for caption, (image, affine, _) in scans.items() if caption not in left_out
+    }
     after = {caption: slices.grey(image, transform) for caption, (image, _, transform) in scans.items()}
-    tissue = np.max(list(after.values()), 0)[..., 0] > figures.VISIBLE
+    members = {caption: after[caption] for caption in before}
+    tissue = np.median(list(members.values()), 0)[..., 0] > figures.VISIBLE
     classes = _by_brightness(slices.values(anatomy, nearest=True), after[best]) * tissue[..., None]
     lengths = [np.linalg.norm(level(slices.points) - slices.points, axis=-1) * tissue for level in levels]
     moves = {f"Level {number}": length for number, length in enumerate(lengths, 1)}
     found = {
-        "stripes": figures.slice_picture([("Affine start", _stripes(before)), ("Registered", _stripes(after))]),
+        "stripes": figures.slice_picture([("Affine start", _stripes(before)), ("Registered", _stripes(members))]),
         "scans": figures.slice_picture(list(after.items())),
         "anatomy": figures.slice_picture([("Common anatomy", classes)]),
         "levels": figures.heat_picture(after[worst], moves, (0, float(np.percentile(lengths, 99.5))), "mm"),

@@ -256,7 +256,8 @@ class GroupRegistration:
         scans = {captions[n]: (self.image(n), self.affine(n), self.transform(n)) for n in shown}
         means = {name: volume for name, volume in self.templates.items() if self.modalities.count(name) > 1}
         maps = self.level_transforms(worst), self.expected_error(worst), self.anatomy(), means, self.labels
-        found = pictures(self.grid, scans, captions[best], captions[worst], *maps, self.anatomy_entropy())
+        strangers = [captions[n] for n in shown if n in self.left_out]
+        found = pictures(self.grid, scans, captions[best], captions[worst], *maps, self.anatomy_entropy(), strangers)
         title = f"Groupwise registration of {len(self)} scans"
         values = {"summary": summary, "pictures": found, "shown": len(shown), "worst": captions[worst]}
         render_page("groupwise/group.html", path, title=title, warnings=self.warnings, fused=self.labels, **values)

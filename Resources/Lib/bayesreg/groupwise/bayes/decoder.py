@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from bayesreg.groupwise.iterative.similarity import Group
+from bayesreg.kernels.runtime import map_in_threads
 
 CLASSES = 32  # Tissues, and the mixtures that their boundaries make within a voxel.
 _LEAST_SPREAD = 0.02  # 4% of the tissue's mean. A narrower class would hold each scan where it lies.
@@ -64,18 +65,18 @@ class ClassDecoder:
     variances: Tensor
 
     @classmethod
-    def fit(cls, evidence: Evidence) -> ClassDecoder:
+    def fit(cls, evidence: Evidence, classes: int = CLASSES) -> ClassDecoder:
         """From k-means, which starts at equally filled bands of brightness."""
         moments = evidence.sample
         if not moments.shape[2]:
-            return cls._given(moments, moments.new_zeros(CLASSES, 0))
+            return cls._given(moments, moments.new_zeros(classes, 0))
         values = moments[1] / moments[0].clamp(min=1e-6)
         ranks = values.sum(0).argsort(stable=True).argsort()
-        one_hot = torch.eye(CLASSES, device=moments.device)
-        decoder = cls._given(moments, one_hot[:, ranks * CLASSES // len(ranks)])
+        one_hot = torch.eye(classes, device=moments.device)
+        decoder = cls._given(moments, one_hot[:, ranks * classes // len(ranks)])
         for _ in range(_CLUSTERING_ROUNDS):
             nearest = cls(torch.ones_like(decoder.shares), decoder.means, torch.ones_like(decoder.means))
-            decoder = cls._given(moments, one_hot[:, nearest.posterior(moments).argmax(0)])
+            decoder = cls._given(moments, one_hot[:, nearest.posterior(moments).max(0).indices])
         return decoder.updated(evidence)
 
     @classmethod
@@ -106,7 +107,7 @@ class ClassDecoder:
     def probabilities(self, evidence: Evidence) -> Tensor:
         """The posterior on the whole grid, ``[1, K, *shape]``. Empty voxels are of the class that is darkest."""
         parts = [self.posterior(part) for part in evidence.moments.split(_VOXELS_AT_ONCE, 2)]
-        darkest = torch.eye(CLASSES, device=self.means.device)[:, self.means.sum(0).argmin(), None]
+        darkest = torch.eye(len(self.shares), device=self.means.device)[:, self.means.sum(0).argmin(), None]
         return evidence.on_grid(torch.cat(parts, 1), darkest)
 
     def expected(self, evidence: Evidence) -> tuple[Tensor, Tensor]:
@@ -115,6 +116,6 @@ class ClassDecoder:
         An intensity times the first, less the second, is the derivative of its expected negative log-likelihood.
         """
         table = torch.cat([1 / self.variances, self.means / self.variances])
-        parts = [table @ self.posterior(part) for part in evidence.moments.split(_VOXELS_AT_ONCE, 2)]
+        parts = map_in_threads(lambda part: table @ self.posterior(part), evidence.moments.split(_VOXELS_AT_ONCE, 2))
         precision, weighted = evidence.on_grid(torch.cat(parts, 1)).chunk(2, 1)
         return precision, weighted

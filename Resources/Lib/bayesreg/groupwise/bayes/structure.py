@@ -13,10 +13,12 @@ from torch import Tensor
 from bayesreg.fields.operations import resize, smooth
 from bayesreg.groupwise.iterative.similarity import Group, NormalEquations
 from bayesreg.kernels.descriptors import compare, describe, descriptor_correlation, structure_tensor
+from bayesreg.kernels.runtime import map_in_threads
 from bayesreg.kernels.warp import identity_grid
 
 _BODY = 0.05  # A tenth of the tissue's mean. The structure of empty space is that of its noise.
 _LEAST_WEIGHT = 1e-3  # Where no scan reaches, all count alike.
+_HELD_VOXELS = 6_000_000  # 400 MB of maps. Beyond that, making them again is as quick as reading them from a file.
 _UNUSED = 1e-12  # Stands in for a probability of 0, whose logarithm is slow to take.
 _SYMMETRIC = torch.tensor([[0, 1, 2], [1, 3, 4], [2, 4, 5]])  # The places of a matrix's entries in its upper triangle.
 
@@ -37,9 +39,8 @@ class _Maps:
 
     def __init__(self, group: Group) -> None:
         self._group, self.body = group, (smooth(group.images.mean(), 1.0) > _BODY).float()
-        self._maps = group.images.store.stack(
-            torch.stack([structural_map(image) for image in chunk.split(1)]) for chunk in group.images
-        )
+        small = len(group) * group.shape.numel() <= _HELD_VOXELS
+        self._held = list(self._made()) if small else None
         self._witnesses, logarithms, total = group.coverage.mean() * len(group), torch.zeros(()), torch.zeros(())
         for own, covered in self:
             share = _solid(covered)[..., None] + _LEAST_WEIGHT
@@ -48,9 +49,12 @@ class _Maps:
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Each image's map, and where it and another have data. A lone scan would only be compared with itself."""
-        for chunk, coverage in zip(self._maps, self._group.coverage, strict=True):
-            shared = coverage * (self._witnesses - coverage).clamp(0, 1)
-            yield from zip(chunk, shared.split(1), strict=True)
+        for own, (_, coverage, _) in zip(self._held or self._made(), self._group, strict=True):
+            yield own, coverage * (self._witnesses - coverage).clamp(0, 1)
+
+    def _made(self) -> Iterator[Tensor]:
+        for chunk in self._group.images:
+            yield from map_in_threads(structural_map, chunk.split(1))
 
 
 def intrinsic_distance(group: Group) -> float:
