@@ -6,11 +6,10 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from bayesreg.fields.operations import resize
 from bayesreg.groupwise.model.encoder import Encoder
-from bayesreg.groupwise.model.layers import SLOPE, ConvolutionBlock, ModalityNorm, convolution
+from bayesreg.groupwise.model.layers import ConvolutionBlock, ModalityNorm, convolution
 from bayesreg.groupwise.model.swin import SwinStage, windows_of
 
 CONVOLVED_LEVELS = 2  # Patches are four voxels wide, so the two finer levels are convolutions of the image.
@@ -48,22 +47,24 @@ class TransMorphEncoder(Encoder):
         """``widths`` and ``classes`` run from the coarsest level to the finest; ``window`` is counted in tokens."""
         super().__init__()
         rising = widths[::-1]
-        self.convolved = nn.ModuleList(convolution(dimensions, 1, w, 3, bias=False) for w in rising[:CONVOLVED_LEVELS])
+        # Two rounds, where TransMorph has one: a single normalisation did not learn to undo a contrast.
+        self.convolved = nn.ModuleList(
+            ConvolutionBlock(dimensions, 1, w, modalities) for w in rising[:CONVOLVED_LEVELS]
+        )
         self.stages = nn.ModuleList(
             _Stage(dimensions, inputs, outputs, number, window)
             for number, (inputs, outputs) in enumerate(pairwise([1, *rising[CONVOLVED_LEVELS:]]))
         )
-        self.norms = nn.ModuleList(ModalityNorm(dimensions, width, modalities) for width in widths)
+        self.norms = nn.ModuleList(ModalityNorm(dimensions, width, modalities) for width in widths[:-CONVOLVED_LEVELS])
         self.up = nn.ModuleList(ConvolutionBlock(dimensions, a + b, b, 1) for a, b in pairwise(widths))
         self.heads = nn.ModuleList(convolution(dimensions, w, k, 1) for w, k in zip(widths, classes, strict=True))
 
     def forward(self, images: Tensor, modalities: Sequence[int]) -> list[Tensor]:
         skips = []
         for halvings, layer in enumerate(self.convolved):
-            features = layer(resize(images, [side >> halvings for side in images.shape[2:]]))
-            skips.append(functional.leaky_relu(self.norms[-1 - halvings](features, modalities), SLOPE))
+            skips.append(layer(resize(images, [side >> halvings for side in images.shape[2:]]), modalities))
         for number, stage in enumerate(self.stages):
-            skips.append(self.norms[-1 - len(skips)](stage(skips[-1] if number else images), modalities))
+            skips.append(self.norms[-1 - number](stage(skips[-1] if number else images), modalities))
         levels = [skips.pop()]
         for block in self.up:
             skip = skips.pop()
@@ -72,6 +73,7 @@ class TransMorphEncoder(Encoder):
         return [head(features) for head, features in zip(self.heads, levels, strict=True)]
 
     def appearance(self, level: int) -> ModalityNorm:
-        norm = self.norms[level]
+        halvings = len(self.heads) - 1 - level
+        norm = self.convolved[halvings].second_norm if halvings < CONVOLVED_LEVELS else self.norms[level]
         assert isinstance(norm, ModalityNorm)
         return norm
