@@ -1,15 +1,16 @@
 """The rows of the paper's tables 2 and 3 on 2D slices: every learned method at one budget, beside the iterative ones.
 
-usage: groupwise_variants.py DATA_FOLDER RUNS_FOLDER
+usage: groupwise_variants.py DATA_FOLDER RUNS_FOLDER [ROW ...]
 
 Each network trains on axial patches of contrasts/patient07 with Training/group-slices.toml; finished runs are reused.
 The test is twelve groups of whole axial slices of patient19 at 2 mm, each image under its own random B-spline.
 A Bayesian model's weights are scored under each way of applying them. The last rows change CD's loss and its budget.
+Name rows, such as X-CoReg or CD, to train and score only those.
 """
 
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -29,7 +30,7 @@ from bayesreg.training.loop import train
 
 CONFIGURATION = Path(__file__).parents[1] / "Training" / "group-slices.toml"
 MODALITIES = ("t1", "t1post", "t2", "flair")
-ITERATIVE = {"APE": "ape", "CTE": "cte", "X-CoReg": "xcoreg", "`--method bayes`": "bayes"}
+ITERATIVE = {"APE": "ape", "CTE": "cte", "X-CoReg": "xcoreg", "bayes": "bayes"}
 PARTIAL, NETWORK = "learning.strategy=partial", "model.registration=network"
 TRANSMORPH, PIVIT = "model.encoder=transmorph", "model.registration_network=pivit"
 LEARNED = {
@@ -78,11 +79,10 @@ def score(case: Case, settings: GroupSettings | None) -> float:
     return warping_index(landed) / 2  # In voxels of 2 mm.
 
 
-def train_all(data: Path, runs: Path) -> Iterator[tuple[str, Path]]:
-    for name, overrides in LEARNED.items():
-        output = runs / re.sub(r"\W+", "-", name).strip("-")
-        places = [f"data.folder={data}", f"data.cache={runs / 'prepared'}", f"training.output={output}"]
-        yield name, train(read_config(CONFIGURATION, GroupRecipe, [*places, *overrides]), GroupTask)
+def checkpoint_of(name: str, data: Path, runs: Path) -> Path:
+    output = runs / re.sub(r"\W+", "-", name).strip("-")
+    places = [f"data.folder={data}", f"data.cache={runs / 'prepared'}", f"training.output={output}"]
+    return train(read_config(CONFIGURATION, GroupRecipe, [*places, *LEARNED[name]]), GroupTask)
 
 
 def with_inference(checkpoint: Path, changes: dict[str, Any]) -> Path:
@@ -93,8 +93,9 @@ def with_inference(checkpoint: Path, changes: dict[str, Any]) -> Path:
     return path
 
 
-def main(data: Path, runs: Path) -> None:
-    checkpoints, cases = dict(train_all(data, runs)), list(make_cases(data))
+def main(data: Path, runs: Path, rows: Sequence[str]) -> None:
+    checkpoints = {name: checkpoint_of(name, data, runs) for name in rows if name in LEARNED}
+    cases = list(make_cases(data))
     columns = ["Method", "Warping index", *INFERENCES, "Weights"]
 
     def scores(settings: GroupSettings | None) -> list[float]:
@@ -109,8 +110,8 @@ def main(data: Path, runs: Path) -> None:
 
     print("|", " | ".join(columns), "|\n" + "|---" * len(columns) + "|")
     row("Unregistered", scores(None))
-    for name, method in ITERATIVE.items():
-        row(name, scores(GroupSettings(method=method, checkpoint="none", start="none")))
+    for name in (name for name in rows if name in ITERATIVE):
+        row(name, scores(GroupSettings(method=ITERATIVE[name], checkpoint="none", start="none")))
     for name, checkpoint in checkpoints.items():
         model = load_model(checkpoint).model
         bayesian = model.architecture.baseline == "none"
@@ -122,6 +123,7 @@ def main(data: Path, runs: Path) -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 3:
-        sys.exit(__doc__)
-    main(Path(sys.argv[1]), Path(sys.argv[2]))
+    known = [*ITERATIVE, *LEARNED]
+    if len(sys.argv) < 3 or not set(sys.argv[3:]) <= set(known):
+        sys.exit(f"{__doc__}The rows are {known}.")
+    main(Path(sys.argv[1]), Path(sys.argv[2]), sys.argv[3:] or known)
