@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import cached_property, partial
-from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -16,17 +14,14 @@ from torch import Tensor
 
 from bayesreg.errors import SettingsError, require_choice, require_range
 from bayesreg.fields.export import as_volume, flow_of
-from bayesreg.fields.jacobian import folding_percent
-from bayesreg.fields.operations import exponential, resize_vectors
 from bayesreg.groupwise.anatomy import LearntAnatomy
-from bayesreg.groupwise.checks import fits_badly
 from bayesreg.groupwise.inputs import Volumes
 from bayesreg.groupwise.intensities import SCALE
 from bayesreg.groupwise.labels import FusedLabels, fuse_labels
+from bayesreg.groupwise.measures import error_squares, scan_figures
 from bayesreg.groupwise.modalities import standard_name
 from bayesreg.groupwise.settings import GroupSettings
 from bayesreg.groupwise.solution import Solution
-from bayesreg.groupwise.stacks import Stack
 from bayesreg.io.background import background_of
 from bayesreg.io.results import Content, Files, write_result
 from bayesreg.io.tables import write_table
@@ -35,7 +30,6 @@ from bayesreg.report.page import render_page
 from bayesreg.spatial import AffineTransform, Grid, LabelMap, Transform, Volume, resample
 
 _MUCH_FOLDING = 0.1  # per cent
-_FLAGGED_ERROR = 0.1  # Of the radius. Flagged CT-MR and CT-PET pairs of thighs lay 5 to 9 mm from their mean.
 _WRITING = "Writing the results"
 _STRUCTURE_COLUMNS = ("label", "name", "volume_ml", "dice", "surface_distance_mm")
 
@@ -71,9 +65,7 @@ class GroupRegistration:
         """For each scan, the share of its local variance that the other scans explain, 0 to 1."""
         self.left_out = sorted(solution.strangers)
         """The scans that do not belong. They are not deformed, and count in no template, anatomy or fused label."""
-        self.flagged = sorted(
-            [*compress(solution.order, fits_badly(solution.fits, solution.modalities)), *self.left_out]
-        )
+        self.flagged = solution.flagged
         """The scans that fit badly, those left out included."""
         self.choices = tuple(solution.choices)
         """What was chosen from the group, and why. `settings` holds the outcome."""
@@ -99,7 +91,9 @@ class GroupRegistration:
 
     def level_transforms(self, number: int) -> list[Transform]:
         """The deformation of the common space that each level found, coarsest first, with no affine part."""
-        return [flow_of(self._own(level, number), self._working) for level in self._solution.velocities.levels]
+        return [
+            flow_of(self._solution.field_of(level, number), self._working) for level in self._solution.velocities.levels
+        ]
 
     def warped(self, number: int) -> Volume:
         """A scan in the common space."""
@@ -108,7 +102,7 @@ class GroupRegistration:
 
     def velocity_std(self, number: int) -> Volume:
         """The root of the velocity's summed variances in mm, on the grid of its nodes."""
-        variance = self._own(self._solution.velocities.variance, number)
+        variance = self._solution.field_of(self._solution.velocities.variance, number)
         volume = as_volume(variance.sqrt(), self._working, "Velocity uncertainty")
         return replace(volume, data=volume.data * np.float32(volume.grid.spacing[0]))
 
@@ -117,7 +111,7 @@ class GroupRegistration:
 
         The model does not hold for a flagged scan. It gets a tenth of the tissue's radius more, or all if left out.
         """
-        return as_volume(self._error_squares(number).sqrt(), self._working, "Expected error")
+        return as_volume(error_squares(self._solution, number).sqrt(), self._working, "Expected error")
 
     @cached_property
     def templates(self) -> dict[str, Volume]:
@@ -263,21 +257,7 @@ class GroupRegistration:
         render_page("groupwise/group.html", path, title=title, warnings=self.warnings, fused=self.labels, **values)
 
     def _velocity(self, number: int) -> Tensor:
-        return self._own(self._solution.velocities.total, number)
-
-    def _own(self, stack: Stack, number: int) -> Tensor:
-        """A scan's field, which is zero if it was left out."""
-        row = self._rows[number]
-        return torch.zeros_like(stack.image(0)) if row is None else stack.image(row)
-
-    def _error_squares(self, number: int) -> Tensor:
-        """In squared mm."""
-        assert self._solution.error_variance is not None
-        squares = self._own(self._solution.error_variance, number)
-        if number in self.flagged:
-            radius_squared = self._solution.warped.tissue[0, 0].nonzero().float().var(0).sum().nan_to_num()
-            squares = squares + radius_squared * (1 if number in self.left_out else _FLAGGED_ERROR**2)
-        return squares * float(self._working.spacing[0]) ** 2
+        return self._solution.field_of(self._solution.velocities.total, number)
 
     def _probabilities(self, number: int | None) -> Tensor:
         anatomy = self._solution.anatomy
@@ -301,18 +281,6 @@ class GroupRegistration:
 
     @cached_property
     def _scans(self) -> list[dict[str, Any]]:
-        """Each scan's figures, over the group's tissue."""
-        group = self._solution.warped
-
-        def typical_mm(squares: Tensor) -> float:
-            return (
-                math.sqrt(group.tissue_mean(squares))
-                * float(self._working.spacing[0])
-                * group.shape[0]
-                / squares.shape[2]
-            )
-
-        velocities = self._solution.velocities
         return [
             {
                 "folder": f"{number:02}",
@@ -320,14 +288,8 @@ class GroupRegistration:
                 "modality": self.modalities[number],
                 "fit": self.fits[number],
                 "fits_badly": number in self.flagged,
-                "folding_pct": folding_percent(resize_vectors(exponential(self._velocity(number)), group.shape)[0]),
-                "deformation_mm": typical_mm(self._velocity(number).square().sum(1, keepdim=True)),
-                "level_deformations_mm": [
-                    typical_mm(self._own(level, number).square().sum(1, keepdim=True)) for level in velocities.levels
-                ],
-                "velocity_std_mm": typical_mm(self._own(velocities.variance, number)),
-                "expected_error_mm": math.sqrt(group.tissue_mean(self._error_squares(number))),
                 "left_out": number in self.left_out,
+                **scan_figures(self._solution, number),
             }
             for number in range(len(self))
         ]

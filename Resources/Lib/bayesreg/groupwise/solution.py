@@ -2,9 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import compress
+
+import torch
+from torch import Tensor
 
 from bayesreg.align.choices import Choice
 from bayesreg.groupwise.anatomy import DecodedAnatomy, FittedAnatomy, LearntAnatomy
+from bayesreg.groupwise.checks import fits_badly
 from bayesreg.groupwise.iterative.similarity import Group
 from bayesreg.groupwise.stacks import Stack
 from bayesreg.groupwise.velocities import Velocities
@@ -36,6 +42,15 @@ class Solution:
     choices: Sequence[Choice] = ()
     strangers: Mapping[int, Placement] = field(default_factory=dict)
     """The scans that were left out, by their place in the input."""
+
+    @cached_property
+    def flagged(self) -> list[int]:
+        """The places in the input of the scans that fit badly or were left out."""
+        return sorted([*compress(self.order, fits_badly(self.fits, self.modalities)), *self.strangers])
+
+    def field_of(self, stack: Stack, number: int) -> Tensor:
+        """The field of the scan at that place in the input, which is zero if it was left out."""
+        return torch.zeros_like(stack.image(0)) if number in self.strangers else stack.image(self.order.index(number))
 
     def placement_of(self, number: int) -> Placement:
         """Of the scan at that place in the input."""

@@ -54,9 +54,10 @@ class Trials:
         first, second = (replace(view, images=warp_group(view.images, each)) for each in fits)
         if self.beyond_affine:
             view = replace(view, images=warp_group(view.images, _affine_part(self.by_structure, view.tissue)))
-        unexplained = [1 - float(np.mean(explained_shares(each))) for each in (view, second)]
-        distances = [intrinsic_distance(each) for each in (view, first, second)]
-        return 1 - max(min(after) / max(before, 1e-9) for before, *after in (unexplained, distances))
+        # Scan by scan, or a contrast that the others can never explain would hide what the rest gain.
+        before, after = (1 + 1e-6 - np.array(explained_shares(each)) for each in (view, second))
+        distance_left = min(intrinsic_distance(first), intrinsic_distance(second)) / (intrinsic_distance(view) + 1e-9)
+        return 1 - max(float(np.mean(after / before)), distance_left)
 
     @property
     def show_motion(self) -> bool:
