@@ -4,7 +4,7 @@ usage: groupwise_variants.py DATA_FOLDER RUNS_FOLDER [ROW ...]
 
 Each network trains on axial patches of contrasts/patient07 with Training/group-slices.toml; finished runs are reused.
 The test is twelve groups of whole axial slices of patient19 at 2 mm, each image under its own random B-spline.
-A Bayesian model's weights are scored under each way of applying them. The last rows change CD's loss and its budget.
+A Bayesian model's weights are scored under each way of applying them. The last rows change a loss, budget or seed.
 Name rows, such as X-CoReg or CD, to train and score only those.
 """
 
@@ -47,6 +47,7 @@ LEARNED = {
     "CN+ModeT": [NETWORK, "model.registration_network=modet"],
     "CD, `structure = 200`": ["loss.structure=200"],
     "CD, 300 steps": ["training.steps=300", "learning.aligned_steps=100", "learning.freeze_statistics_after=233"],
+    "CN+TransMorph, seed 1": [NETWORK, TRANSMORPH, "training.seed=1"],
 }
 INFERENCES: dict[str, dict[str, Any]] = {
     "No sharpening": {"sharpening": 0.0},

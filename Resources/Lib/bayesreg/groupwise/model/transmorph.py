@@ -47,7 +47,7 @@ class TransMorphEncoder(Encoder):
         """``widths`` and ``classes`` run from the coarsest level to the finest; ``window`` is counted in tokens."""
         super().__init__()
         rising = widths[::-1]
-        # Two rounds, where TransMorph has one: a single normalisation did not learn to undo a contrast.
+        # Two rounds, where TransMorph has one: these levels have no other layer that can undo a contrast.
         self.convolved = nn.ModuleList(
             ConvolutionBlock(dimensions, 1, w, modalities) for w in rising[:CONVOLVED_LEVELS]
         )
