@@ -1,6 +1,7 @@
 """What the images themselves say: which share a contrast, and which fit the group badly."""
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 import torch
@@ -14,7 +15,7 @@ from bayesreg.groupwise.iterative.local import MOST_TEMPLATES, explained_shares,
 from bayesreg.groupwise.iterative.similarity import Group
 from bayesreg.groupwise.stacks import Stack
 
-_EXEMPLARS = 3  # Of each contrast. Before any deformation, two abdomens of one contrast can look unlike.
+_EXEMPLARS = 8  # Of each contrast. Before any deformation, two abdomens of one contrast can look unlike.
 POOR_FIT = 0.3  # the share of a scan's local variance that the others explain
 _POOR_SHARE_OF_MEDIAN = 0.7
 _STRANGE_SHARE_OF_MEDIAN = 0.5  # In structure, members of real groups had 0.9 or more, and other organs 0.35 at most.
@@ -28,15 +29,17 @@ def name_unknown_contrasts(images: Stack, modalities: Sequence[str]) -> list[str
     small = small.view(len(small), *small.shape[2:], *[1] * (5 - small.ndim))
     tissue, names = small > TISSUE_THRESHOLD, list(modalities)
     free = [name for n in range(2 * len(modalities)) if (name := f"contrast{n + 1}") not in modalities]
-    found: dict[str, list[int]] = {}
+    found: list[list[int]] = []
 
     def alike(row: int, other: int) -> bool:
         return like_contrasts(small[other], small[row], tissue[row] & tissue[other])
 
     for row in (row for row, name in enumerate(modalities) if not name):
-        matches = (name for name, rows in found.items() if any(alike(row, other) for other in rows[:_EXEMPLARS]))
-        names[row] = next(matches, free[len(found)])
-        found.setdefault(names[row], []).append(row)
+        matches = [rows for rows in found if any(alike(row, other) for other in rows[:_EXEMPLARS])]
+        found = sorted([*(rows for rows in found if rows not in matches), sorted([row, *chain(*matches)])])
+    for name, rows in zip(free, found, strict=False):
+        for row in rows:
+            names[row] = name
     return names
 
 

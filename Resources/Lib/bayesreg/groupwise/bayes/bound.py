@@ -1,6 +1,6 @@
 """The reconstruction term of the evidence bound, as forces on the warped images."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import repeat
 
@@ -26,20 +26,20 @@ class Reconstruction:
     that classes lose; a modality with one scan has the decoder alone. Each scan has its own smooth gain.
     """
 
-    def __init__(self, likelihood: float, correlation: float) -> None:
-        """The weights of the two."""
-        self._likelihood, self._correlation = likelihood, correlation
+    def __init__(self, likelihood: float, correlations: Sequence[float]) -> None:
+        """The weights of the two; the second for each image."""
+        self._likelihood, self._correlations = likelihood, correlations
         self._decoder: ClassDecoder | None = None
         self._gains: list[Tensor] = []
 
     def forces(self, group: Group) -> Iterator[Force]:
         decoded = self._decoder_forces(group) if self._likelihood else None
-        correlated = sibling_forces(group) if self._correlation else repeat(None)
-        for (image, _, _), local in zip(group, correlated, strict=False):
+        correlated = sibling_forces(group) if any(self._correlations) else repeat(None)
+        for (image, _, _), local, weight in zip(group, correlated, self._correlations, strict=False):
             force = next(decoded) if decoded else Force(torch.zeros_like(image), torch.zeros_like(image))
             if local is not None:
-                force.slope.add_(local.slope, alpha=self._correlation)
-                force.curvature.add_(local.curvature, alpha=self._correlation)
+                force.slope.add_(local.slope, alpha=weight)
+                force.curvature.add_(local.curvature, alpha=weight)
             yield force
 
     def _decoder_forces(self, group: Group) -> Iterator[Force]:

@@ -16,6 +16,7 @@ from bayesreg.groupwise.velocities import Velocities, warp_group
 from bayesreg.progress import Tick, part_of
 
 _LARGE_MOTION = 1.5  # Working voxels. A trial that moves this far has not arrived.
+_LEAST_WIDE = 600  # Voxels at the wide scale. Fewer, as in a small slice, show too little to steer.
 _FINE_ITERATIONS = 8
 _USUAL_DETAIL = 0.22  # Nodes. Different people's brains show 0.3, and smooth motions 0.12.
 _REVISIONS = 0.5, 3.0  # The factors beyond which no tuning group gained.
@@ -37,7 +38,8 @@ def fit_poses(group: Group, *, rigid: bool, tick: Tick) -> np.ndarray:
 def fit_coarse(group: Group, trial: Stack, smoothness: float, tick: Tick) -> Velocities:
     """The large motions, from a trial's velocities."""
     levels = [level(group, "coarse", 4, smoothness)]
-    if group.typical_length(trial) * levels[0].node_step > _LARGE_MOTION:
+    large_grid = group.shape.numel() > _LEAST_WIDE * 4 ** len(group.shape)
+    if large_grid and group.typical_length(trial) * levels[0].node_step > _LARGE_MOTION:
         levels = [level(group, "wide", 8, smoothness), level(group, "wider coarse", 6, smoothness)]
     found = optimise(group, levels, trial, tick)
     return replace(found, levels=[found.total])
