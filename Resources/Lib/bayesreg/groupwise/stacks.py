@@ -3,7 +3,7 @@
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import count
 from pathlib import Path
 
@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from bayesreg.errors import OutputError
-from bayesreg.kernels.runtime import map_in_threads, thread_count
 
 CHUNK_VOXELS = 2_000_000  # Small images share a tensor, so that each call has enough work.
 MEMORY_BYTES = 1_000_000_000
@@ -110,13 +109,3 @@ def mean_of(chunks: Iterable[Tensor]) -> Tensor:
     for chunk in chunks:
         total, images = total + chunk.sum(0, keepdim=True), images + len(chunk)
     return total / images
-
-
-def by_images(function: Callable[..., Tensor], *chunks: Tensor) -> Tensor:
-    """A function of chunks that treats each image alone, with the images shared out between the threads.
-
-    That is quicker than sharing out each of its many small loops.
-    """
-    pieces = min(thread_count(), len(chunks[0])) if chunks[0].is_cpu else 1
-    parts = zip(*(chunk.tensor_split(pieces) for chunk in chunks), strict=True)
-    return torch.cat(map_in_threads(lambda part: function(*part), parts)) if pieces > 1 else function(*chunks)

@@ -16,7 +16,6 @@ from bayesreg.groupwise.bayes.trials import distance_when_deformed
 from bayesreg.groupwise.iterative.schedules import MULTIPLE
 from bayesreg.groupwise.iterative.similarity import Group
 from bayesreg.groupwise.space import CommonBox, Foreground, coarse, place_scans
-from bayesreg.kernels.runtime import map_in_threads, thread_count
 from bayesreg.moved import formerly
 from bayesreg.prepare.scan import Scan
 from bayesreg.progress import Tick, no_tick
@@ -45,14 +44,12 @@ def affine_start(
     sizes, count = np.argsort([foreground.volume for foreground in foregrounds], kind="stable"), len(foregrounds)
 
     def matches(chosen: int, numbers: Sequence[int], tick: Tick) -> list[_Match]:
-        reference, found = coarse(scan(chosen)), {chosen: _ITSELF}
-        others = [number for number in numbers if number != chosen]
-        for first in range(0, len(others), batch := thread_count()):
-            tick(first / len(others))
-            some = {number: (coarse(scan(number)), foregrounds[number]) for number in others[first : first + batch]}
-            match = partial(_match, reference, foregrounds[chosen], rigid)
-            found |= zip(some, map_in_threads(match, some.values()), strict=True)
-        return [found[number] for number in numbers]
+        reference, found = coarse(scan(chosen)), []
+        for place, number in enumerate(numbers):
+            tick(place / len(numbers))
+            pair = foregrounds[chosen], foregrounds[number]
+            found.append(_ITSELF if number == chosen else _match(reference, coarse(scan(number)), *pair, rigid))
+        return found
 
     chosen = int(sizes[count // 2])
     found = matches(chosen, range(count), tick)
@@ -76,8 +73,7 @@ class _Match(NamedTuple):
 _ITSELF = _Match(np.eye(4), 0.0, 0.0)
 
 
-def _match(reference: Scan, own: Foreground, rigid: bool, scan: tuple[Scan, Foreground]) -> _Match:
-    moving, other = scan
+def _match(reference: Scan, moving: Scan, own: Foreground, other: Foreground, rigid: bool) -> _Match:
     near = min(_share_within(own, moving), _share_within(other, reference)) > _NEAR
     matrix = align_scans(reference, moving, start=AffineTransform() if near else None, rigid=rigid).matrix
     level = pose_levels(reference, moving)[1]

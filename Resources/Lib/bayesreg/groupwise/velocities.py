@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 
 from bayesreg.fields.operations import exponential, warp
-from bayesreg.groupwise.stacks import Stack, by_images
+from bayesreg.groupwise.stacks import Stack
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,5 @@ class Velocities:
 def warp_group(values: Stack, velocities: Stack) -> Stack:
     """Each image's ``values`` in the common space. The velocities may lie on another level's grid."""
     return values.store.stack(
-        by_images(lambda chunk, velocity: warp(chunk, exponential(velocity)), *pair)
-        for pair in zip(values, velocities, strict=True)
+        warp(chunk, exponential(velocity)) for chunk, velocity in zip(values, velocities, strict=True)
     )

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from bayesreg.groupwise.iterative.similarity import Group
-from bayesreg.kernels.runtime import map_in_threads
 
 CLASSES = 32  # Tissues, and the mixtures that their boundaries make within a voxel.
 _LEAST_SPREAD = 0.02  # 4% of the tissue's mean. A narrower class would hold each scan where it lies.
@@ -116,6 +115,6 @@ class ClassDecoder:
         An intensity times the first, less the second, is the derivative of its expected negative log-likelihood.
         """
         table = torch.cat([1 / self.variances, self.means / self.variances])
-        parts = map_in_threads(lambda part: table @ self.posterior(part), evidence.moments.split(_VOXELS_AT_ONCE, 2))
+        parts = [table @ self.posterior(part) for part in evidence.moments.split(_VOXELS_AT_ONCE, 2)]
         precision, weighted = evidence.on_grid(torch.cat(parts, 1)).chunk(2, 1)
         return precision, weighted

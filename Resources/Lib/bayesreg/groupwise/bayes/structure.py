@@ -13,7 +13,6 @@ from torch import Tensor
 from bayesreg.fields.operations import resize, smooth
 from bayesreg.groupwise.iterative.similarity import Group, NormalEquations
 from bayesreg.kernels.descriptors import compare, describe, descriptor_correlation, structure_tensor
-from bayesreg.kernels.runtime import map_in_threads
 from bayesreg.kernels.warp import identity_grid
 
 _BODY = 0.05  # A tenth of the tissue's mean. The structure of empty space is that of its noise.
@@ -53,8 +52,7 @@ class _Maps:
             yield own, coverage * (self._witnesses - coverage).clamp(0, 1)
 
     def _made(self) -> Iterator[Tensor]:
-        for chunk in self._group.images:
-            yield from map_in_threads(structural_map, chunk.split(1))
+        return (structural_map(image) for image, _, _ in self._group)
 
 
 def intrinsic_distance(group: Group) -> float:

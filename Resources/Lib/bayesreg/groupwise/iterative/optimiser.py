@@ -9,7 +9,7 @@ from torch import Tensor
 from bayesreg.fields.operations import resize, resize_vectors, smooth
 from bayesreg.groupwise.iterative.prior import SmoothnessPrior
 from bayesreg.groupwise.iterative.similarity import Group, NormalEquations, Similarity
-from bayesreg.groupwise.stacks import Stack, by_images
+from bayesreg.groupwise.stacks import Stack
 from bayesreg.groupwise.velocities import Velocities, warp_group
 from bayesreg.kernels.normal_equations import normal_equations
 from bayesreg.progress import Tick, no_tick
@@ -84,7 +84,7 @@ def optimise(group: Group, levels: Sequence[Level], start: Stack | None = None, 
         for iteration in range(level.iterations):
             warped, moved, variance = replace(view, images=warp_group(view.images, total)), store.stack(), store.stack()
             for velocity, (slope, curvature), old in zip(total, level.equations(warped), previous, strict=True):
-                step = by_images(prior.step, velocity, slope, curvature)
+                step = prior.step(velocity, slope, curvature)
                 # The others come to meet each image, and the mean is taken off: a full step would overshoot.
                 step *= 1 - 1 / len(group)
                 length = step.square().sum(1, keepdim=True).sqrt() * (level.node_step / level.shrink)
