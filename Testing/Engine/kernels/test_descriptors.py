@@ -29,7 +29,12 @@ def test_each_kernel_matches_its_twin(shape):
     def results():
         pair = [describe(image, REACH) for image in images]
         compared = [compare(*pair, positions, weight, force=force) for force in (False, True)]
-        return *pair, *compared, structure_tensor(pair[0], weight), block_costs(*pair, weight, np.array([3, 2, 1]), offsets)
+        return (
+            *pair,
+            *compared,
+            structure_tensor(pair[0], weight),
+            block_costs(*pair, weight, np.array([3, 2, 1]), offsets),
+        )
 
     compiled = results()
     with twins_only():
