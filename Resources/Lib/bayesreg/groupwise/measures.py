@@ -16,7 +16,7 @@ _FLAGGED_ERROR = 0.1  # Of the radius. Flagged CT-MR and CT-PET pairs of thighs 
 def error_squares(solution: Solution, number: int) -> Tensor:
     """The expected squared error ``[1, 1, *nodes]`` in squared mm, with what a flag adds to it."""
     assert solution.error_variance is not None
-    squares = solution.field_of(solution.error_variance, number)
+    squares, number = solution.field_of(solution.error_variance, number), solution.place(number)
     if number in solution.flagged:
         radius_squared = solution.warped.tissue[0, 0].nonzero().float().var(0).sum().nan_to_num()
         squares = squares + radius_squared * (1 if number in solution.strangers else _FLAGGED_ERROR**2)

@@ -48,8 +48,13 @@ class Solution:
         """The places in the input of the scans that fit badly or were left out."""
         return sorted([*compress(self.order, fits_badly(self.fits, self.modalities)), *self.strangers])
 
+    def place(self, number: int) -> int:
+        """A place in the input, which may be counted from its end as in a list."""
+        return range(len(self.order) + len(self.strangers))[number]
+
     def field_of(self, stack: Stack, number: int) -> Tensor:
         """The field of the scan at that place in the input, which is zero if it was left out."""
+        number = self.place(number)
         return torch.zeros_like(stack.image(0)) if number in self.strangers else stack.image(self.order.index(number))
 
     def placement_of(self, number: int) -> Placement:

@@ -19,7 +19,7 @@ _LARGE_MOTION = 1.5  # Working voxels. A trial that moves this far has not arriv
 _LEAST_WIDE = 600  # Voxels at the wide scale. Fewer, as in a small slice, show too little to steer.
 _FINE_ITERATIONS = 8
 _USUAL_DETAIL = 0.22  # Nodes. Different people's brains show 0.3, and smooth motions 0.12.
-_REVISIONS = 0.5, 3.0  # The factors beyond which no tuning group gained.
+_REVISIONS = 0.5, 4.0  # The range of factors that was tried on the tuning groups.
 
 
 class FineFit(NamedTuple):
