@@ -18,3 +18,8 @@ def test_values_and_gradients_are_those_of_torch_in_double_precision(size, strid
         found.append([output, *torch.autograd.grad(output.sin().sum(), [given, *layer.parameters()])])
     for value, expected in zip(*found, strict=True):
         torch.testing.assert_close(value, expected.float(), atol=1e-4, rtol=1e-4)
+
+
+def test_mixed_precision_is_followed():
+    with torch.autocast("cpu", torch.bfloat16):
+        assert Convolution(2, 2, 3)(torch.rand(1, 2, 3, 3, 3)).dtype == torch.bfloat16

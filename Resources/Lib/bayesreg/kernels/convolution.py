@@ -23,7 +23,7 @@ class Convolution(nn.Conv3d):
         super().__init__(inputs, outputs, size, stride, padding=size // 2, bias=bias)
 
     def forward(self, input: Tensor) -> Tensor:
-        plain = input.is_cpu and input.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+        plain = input.is_cpu and input.dtype == torch.float32 and not _is_autocasting()
         if not (plain and torch.backends.mkldnn.is_available()):
             return super().forward(input)
         if self.stride == _ONES and self.kernel_size == _ONES:
@@ -37,6 +37,12 @@ class Convolution(nn.Conv3d):
 def channels_last(features: Tensor) -> Tensor:
     """The memory layout in which 3D convolutions are fastest."""
     return features.contiguous(memory_format=torch.channels_last_3d)
+
+
+def _is_autocasting() -> bool:
+    """Found by trying, since torch 2.2 and later releases have no call for this in common."""
+    one = torch.ones(1, 1, device="cpu")
+    return (one @ one).dtype != one.dtype
 
 
 class _ThreeTaps(torch.autograd.Function):
