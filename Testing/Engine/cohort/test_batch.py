@@ -1,14 +1,20 @@
 import csv
 import os
 import shutil
+import signal
 import subprocess
 import sys
+import time
 
 import numpy as np
+import psutil
 import pytest
 
 import bayesreg
+from bayesreg.cohort import processes
 from bayesreg.cohort.pairs import read_cases
+from bayesreg.cohort.records import BatchFolder
+from bayesreg.cohort.runner import Batch
 from bayesreg.io import read_points, read_summary, read_transform
 from phantoms import make_grid, phantom
 from scan_files import save_nifti
@@ -148,6 +154,46 @@ def test_ranks_share_the_rows_under_torchrun(cohort, tmp_path):
     for line in ("[rank 0: 1/2] s1: done", "[rank 0: 2/2] s3: done", "[rank 1: 1/1] gone: failed"):
         assert line in run.stdout
     assert statuses(tmp_path / "out") == {"gone": "failed", "s1": "ok", "s3": "ok"}
+
+
+def test_pairs_side_by_side_give_the_results_of_one_at_a_time(cohort, tmp_path, command):
+    (cohort / "s3" / "T1.nii.gz").write_bytes(b"not a scan")
+    pairs = write_pairs(cohort, "s1", "s2", "s3")
+    for jobs in ("1", "2"):
+        assert command("batch", pairs, "-o", tmp_path / jobs, *RIGID, "--jobs", jobs)[0] == 1
+    assert statuses(tmp_path / "2") == {"s1": "ok", "s2": "ok", "s3": "failed"}
+    for name in ("s1", "s2"):
+        np.testing.assert_array_equal(shift_of(tmp_path / "2" / name), shift_of(tmp_path / "1" / name))
+
+
+def test_only_enough_small_new_pairs_get_processes_of_their_own(cohort, tmp_path, monkeypatch):
+    monkeypatch.setattr(processes, "thread_count", lambda: 16)
+    save_nifti(cohort / "large.nii.gz", np.zeros((101, 100, 100), np.uint8), np.eye(4))
+    rows = [f"small{number},atlas.nii.gz,s1/T1.nii.gz" for number in range(10)]
+    (cohort / "pairs.csv").write_text("\n".join(["id,fixed,moving", "large,atlas.nii.gz,large.nii.gz", *rows]))
+    cases, folder = read_cases(cohort / "pairs.csv", ())[0], BatchFolder(tmp_path / "out")
+    (folder.path / "small0").mkdir(parents=True)
+    batch = Batch(cases, folder, "rigid", bayesreg.RigidSettings())
+    assert processes.side_by_side(batch, cases, None) == (cases[2:], 2)
+    assert processes.side_by_side(batch, cases[:9], None) == ([], 1)
+    assert processes.side_by_side(batch, cases[:3], 5) == ([cases[0], cases[2]], 2)
+
+
+@pytest.mark.parametrize(("victim", "number"), [("worker", "SIGKILL"), ("main", "SIGINT"), ("main", "SIGKILL")])
+def test_a_stopped_pool_leaves_no_process_behind(cohort, tmp_path, victim, number):
+    pairs, output = write_pairs(cohort, *(f"s{shift}" for shift in range(1, 7))), tmp_path / "out"
+    arguments = [sys.executable, "-m", "bayesreg", "batch", pairs, "-o", output, *RIGID, "--jobs", "2"]
+    with psutil.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as main:
+        while not list(output.glob(".bayesreg-batch/*.json")):
+            assert main.poll() is None
+            time.sleep(0.01)
+        workers = [child for child in main.children() if "spawn_main" in " ".join(child.cmdline())]
+        (main if victim == "main" else workers[0]).send_signal(getattr(signal, number))
+        printed = main.communicate(timeout=120)[0]  # Returns when every process has let go of the pipe.
+    assert len(workers) == 2
+    assert "Traceback" not in printed
+    assert ("--jobs 1" in printed) == (victim == "worker")
+    assert len(list(output.glob("s*/case.json"))) < 6
 
 
 def test_the_default_method_takes_each_rows_labels_and_points(cohort, tmp_path, command):

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Generator
+from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,15 +13,17 @@ import typer
 import bayesreg
 from bayesreg.cli.methods import settings_among
 from bayesreg.cli.options import TransformFormat
+from bayesreg.cli.process import tune_process
 from bayesreg.cli.terminal import progress_bar, show_outcome
-from bayesreg.errors import SettingsError, require_choice
+from bayesreg.errors import BayesRegError, SettingsError, require_choice
 
 if TYPE_CHECKING:
+    from bayesreg.cohort.pairs import Case
     from bayesreg.cohort.runner import Batch
 
 _REGISTER, _RIGID = "As in bayesreg register", "As in bayesreg rigid"
 # Every other option is a setting of the method.
-_OWN = ("pairs", "output", "method", "report", "overwrite", "transform_format")
+_OWN = ("pairs", "output", "method", "report", "overwrite", "transform_format", "jobs")
 
 
 def batch(
@@ -40,6 +44,9 @@ def batch(
     interpolator: Annotated[str | None, typer.Option(metavar="NAME", rich_help_panel=_RIGID)] = None,
     search: Annotated[bool | None, typer.Option(rich_help_panel=_RIGID)] = None,
     transform_format: TransformFormat = None,
+    jobs: Annotated[
+        int | None, typer.Option(min=1, help="Pairs at once. By default small ones fill the cores.")
+    ] = None,
 ) -> None:
     """Register every pair in a table, and rank the cases that need a human look.
 
@@ -69,8 +76,8 @@ def batch(
 
     job = Batch(cases, folder, method, settings, overwrite, report, warnings, transform_format)
     try:
-        _run_share(job, rank, count)
-    except KeyboardInterrupt:
+        _run_share(job, rank, count, jobs)
+    except (KeyboardInterrupt, BayesRegError):
         job.update_overview()
         raise
     statuses = Counter(entry["status"] for entry in job.write_overview())
@@ -81,15 +88,25 @@ def batch(
         raise typer.Exit(1)
 
 
-def _run_share(job: Batch, rank: int, count: int) -> None:
-    share = job.share(rank, count)
-    for number, case in enumerate(share, 1):
-        if count == 1:
-            with progress_bar() as progress:
-                outcome, cause = job.run(case, progress)
-        else:
-            outcome, cause = job.run(case)
-        who = f"rank {rank}: " if count > 1 else ""
-        typer.echo(f"[{who}{number}/{len(share)}] {case.name}: {outcome}{cause and '. '}{cause}")
-        if outcome != "skipped":
-            job.update_overview()
+def _run_share(job: Batch, rank: int, count: int, jobs: int | None) -> None:
+    share, who = job.share(rank, count), f"rank {rank}: " if count > 1 else ""
+    # Ranks already share the cores.
+    with closing(_outcomes(job, share, jobs or (1 if count > 1 else None), bars=count == 1)) as outcomes:
+        for number, (case, outcome, cause) in enumerate(outcomes, 1):
+            typer.echo(f"[{who}{number}/{len(share)}] {case.name}: {outcome}{cause and '. '}{cause}")
+            if outcome != "skipped":
+                job.update_overview()
+
+
+def _outcomes(
+    job: Batch, cases: list[Case], jobs: int | None, *, bars: bool
+) -> Generator[tuple[Case, str, str], None, None]:
+    from bayesreg.cohort.processes import run_side_by_side, side_by_side
+
+    pooled, processes = side_by_side(job, cases, jobs)
+    yield from run_side_by_side(job, pooled, processes, tune_process)
+    done = set(map(id, pooled))
+    for case in (case for case in cases if id(case) not in done):
+        with progress_bar() if bars else nullcontext() as progress:
+            outcome = job.run(case, progress)
+        yield case, *outcome
