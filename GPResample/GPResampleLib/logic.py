@@ -33,6 +33,7 @@ class GPResampleLogic(ModuleLogic):
     `output_volume` and `output_transform` are nodes to overwrite, and a result that held one of them is replaced.
     """
 
+    REHEARSAL = "bayesreg.rehearsals:rigid"
     DEFAULTS: ClassVar[Mapping[str, Any]] = {
         "task": "resample",
         "image": None,

@@ -46,6 +46,7 @@ class GroupwiseBayesLogic(ModuleLogic):
     Failures raise `bayesreg.BayesRegError`, and leave the scene as it was.
     """
 
+    REHEARSAL = "bayesreg.rehearsals:groupwise"
     DEFAULTS: ClassVar[Mapping[str, Any]] = {
         "volumes": (),
         "modalities": {},  # by volume name, from scripts and older scenes; the panel uses `set_modality`

@@ -31,6 +31,7 @@ class StructSIRLogic(ModuleLogic):
     `Job` at once. Failures raise `bayesreg.BayesRegError`, and leave the scene as it was.
     """
 
+    REHEARSAL = "bayesreg.rehearsals:pairwise"
     DEFAULTS: ClassVar[Mapping[str, Any]] = {
         "model": "deformable",
         "subject": "pair",

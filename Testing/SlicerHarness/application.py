@@ -67,6 +67,7 @@ class Application:
         self._install_modules()
         self._install_launcher()
         self._build_scene()
+        self._reset_user_settings()
 
     def applicationLogic(self):
         return self._logic
@@ -146,7 +147,12 @@ class Application:
             frame.close()
         slicer.mrmlScene.Clear(False)
         self.dialogs.reset()
+        self._reset_user_settings()
+
+    def _reset_user_settings(self):
+        """With no worker on standby, which would rehearse beside every test."""
         self.userSettings().clear()
+        self.userSettings().setValue("BayesianRegistration/StandbyMinutes", 0)
 
     def _keep_observer_error(self, kind, error, trace):
         """VTK only prints an exception in an observer, and does so through this hook."""

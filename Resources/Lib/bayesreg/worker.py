@@ -6,6 +6,8 @@ Files carry all of this because a pipe cannot be polled on Windows and does not 
 A task is a function ``task(output: Path, progress: ProgressCallback, **arguments) -> None`` that writes its
 files into ``output``, which does not exist yet. A job names it as ``"package.module:function"``.
 
+``python -m bayesreg.worker JOB_FOLDER OWNER TASK`` stands by: it rehearses that task, and waits for ``job.json``.
+
 Slicer's own process imports this module for the file names, so it loads nothing heavy.
 """
 
@@ -19,7 +21,8 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +35,8 @@ EVENTS_FILE = "events.jsonl"
 CANCEL_FILE = "cancel"
 OUTPUT_FOLDER = "out"
 
+_REHEARSAL_FOLDER = "rehearsal"
+_WAIT_SECONDS = 0.05
 _NO_ROOM_FOR_EVENTS = 28  # The exit code when not even the failure can be written down.
 _UNUSABLE_GPU = ("no kernel image", "cuda error", "cudnn", "nvidia driver")
 # Windows reports a library that fails to load as an OSError, as it does a file that cannot be written.
@@ -42,7 +47,23 @@ _SMALLER_JOB = "Close other programs, or crop or resample the scans with the Cro
 def write_job(folder: Path, task: str, arguments: Mapping[str, Any]) -> None:
     """Describe a job in `folder`. Arguments are JSON values or paths. The worker ends when this process does."""
     job = {"format_version": FORMAT_VERSION, "task": task, "arguments": dict(arguments), "owner": os.getpid()}
-    (folder / JOB_FILE).write_text(json.dumps(job, default=os.fspath), encoding="ascii")
+    draft = folder / f"{JOB_FILE}.part"  # A worker that stands by starts as soon as the name exists.
+    draft.write_text(json.dumps(job, default=os.fspath), encoding="ascii")
+    draft.replace(folder / JOB_FILE)
+
+
+def stand_by(folder: Path, owner: int, rehearsal: str) -> None:
+    """Return when `folder` has a job. Until then run the task `rehearsal` once, which the job cuts short."""
+
+    def progress(stage: str, fraction: float) -> None:
+        if (folder / JOB_FILE).exists():
+            raise Cancelled
+
+    threading.Thread(target=_exit_with_owner, args=(owner, folder), daemon=True).start()
+    with suppress(Exception):  # The job will meet any fault that matters, and explain it.
+        _task(rehearsal)(folder / _REHEARSAL_FOLDER, progress)
+    while not (folder / JOB_FILE).exists():
+        time.sleep(_WAIT_SECONDS)
 
 
 def run_job(folder: Path) -> int:
@@ -64,9 +85,8 @@ def run_job(folder: Path) -> int:
             raise BayesRegError("The job comes from a newer version of the extension. Restart Slicer.")
         threading.Thread(target=_exit_with_owner, args=(job["owner"], folder), daemon=True).start()
         progress("Starting", 0.0)
-        module, function = job["task"].split(":")
         with showing_compilation(progress) as report:
-            getattr(importlib.import_module(module), function)(folder / OUTPUT_FOLDER, report, **job["arguments"])
+            _task(job["task"])(folder / OUTPUT_FOLDER, report, **job["arguments"])
     except Cancelled:
         emit("cancelled")
         return 1
@@ -118,6 +138,12 @@ def explain_silent_exit(code: int) -> str:
     )
 
 
+def _task(name: str) -> Callable[..., None]:
+    module, function = name.split(":")
+    task: Callable[..., None] = getattr(importlib.import_module(module), function)
+    return task
+
+
 def _exit_with_owner(owner: int, folder: Path) -> None:
     """If Slicer crashes, leave neither a busy process nor copies of the scans behind."""
     if sys.platform == "win32":
@@ -136,6 +162,8 @@ def _exit_with_owner(owner: int, folder: Path) -> None:
 
 
 if __name__ == "__main__":
+    if len(sys.argv) > 2:
+        stand_by(Path(sys.argv[1]), int(sys.argv[2]), sys.argv[3])
     try:
         sys.exit(run_job(Path(sys.argv[1])))
     except OSError:

@@ -7,7 +7,6 @@ import json
 import logging
 import re
 import shutil
-import tempfile
 import time
 import traceback
 from collections.abc import Callable, Mapping
@@ -19,9 +18,9 @@ import slicer
 
 from bayesreg import worker
 from bayesreg.errors import BayesRegError, Cancelled
-from bayesreg_slicer import installer
+from bayesreg_slicer import installer, standby
 from bayesreg_slicer.errors import JobError
-from bayesreg_slicer.process import GrowingFile, PythonProcess
+from bayesreg_slicer.process import LOG_FILE, GrowingFile, PythonProcess, make_job_folder
 from bayesreg_slicer.scene import all_or_nothing
 
 T = TypeVar("T")
@@ -80,7 +79,10 @@ class Job(Generic[T]):
         missing = installer.missing_requirements()
         if missing and confirm:
             installer.ask(missing)
-        self._folder = _make_folder()
+        if missing or task is None:  # A worker holds on to libraries that an installation may replace.
+            standby.dismiss()
+        self._ready = standby.take()
+        self._folder = make_job_folder() if self._ready is None else self._ready.folder
         self._events = GrowingFile(self._folder / worker.EVENTS_FILE)
         self._steps = installer.steps(missing, self._folder)
         self._observer = 0
@@ -89,6 +91,8 @@ class Job(Generic[T]):
                 worker.write_job(self._folder, task, prepare(self._folder))
             self._start_next_process()
         except BaseException as error:
+            if self._ready is not None:
+                self._ready.process.kill()
             shutil.rmtree(self._folder, ignore_errors=True)
             if isinstance(error, OSError | MemoryError):
                 raise JobError(worker.explain(error)) from error
@@ -97,6 +101,11 @@ class Job(Generic[T]):
             return
         self._observer = slicer.mrmlScene.AddObserver(slicer.vtkMRMLScene.StartCloseEvent, self._on_scene_close)
         qt.QTimer.singleShot(_POLL_MILLISECONDS, self._on_timer)
+
+    @classmethod
+    def is_installing(cls) -> bool:
+        """Whether any module's job is installing packages."""
+        return cls._installing is not None
 
     def on_progress(self, callback: Callable[[str, float], object]) -> None:
         """Call ``callback(stage, fraction)`` as the job advances."""
@@ -161,7 +170,7 @@ class Job(Generic[T]):
         self.abort("Cancelled, because the scene was closed.")
 
     def _start_next_process(self) -> None:
-        self._step, self._remark, log = next(self._steps, None), "", self._folder / "log.txt"
+        self._step, self._remark, log = next(self._steps, None), "", self._folder / LOG_FILE
         if self._step is not None:
             self._process = PythonProcess(self._step.command, log, self._step.folder)
             Job._installing = self
@@ -174,7 +183,8 @@ class Job(Generic[T]):
         if self._task is None:
             self._finish(None)
         else:
-            self._process = PythonProcess(("bayesreg.worker", str(self._folder)), log)
+            command = "bayesreg.worker", str(self._folder)
+            self._process = PythonProcess(command, log) if self._ready is None else self._ready.process
             self._report("Starting", 0.0)
 
     def _poll(self) -> None:
@@ -285,13 +295,6 @@ class Job(Generic[T]):
             shutil.rmtree(self._folder, ignore_errors=True)
         for callback in self._done_callbacks:
             _call(callback, self)
-
-
-def _make_folder() -> Path:
-    try:
-        return Path(tempfile.mkdtemp(prefix="br", dir=slicer.app.temporaryPath)).resolve()  # short, for Windows
-    except OSError as error:
-        raise JobError(worker.explain(error)) from error
 
 
 def _call(callback: Callable[..., object], *arguments: object) -> None:

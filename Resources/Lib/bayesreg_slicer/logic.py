@@ -11,6 +11,7 @@ from typing import Any, ClassVar, TypeVar
 from slicer.ScriptedLoadableModule import ScriptedLoadableModuleLogic
 
 from bayesreg.errors import SettingsError
+from bayesreg_slicer import standby
 from bayesreg_slicer.errors import JobError
 from bayesreg_slicer.jobs import Job
 from bayesreg_slicer.parameter_sets import ParameterSets
@@ -25,11 +26,13 @@ class ModuleLogic(ScriptedLoadableModuleLogic):
     """Needs no widget. A subclass is named ``<Module>Logic`` and lists the panel's settings in `DEFAULTS`.
 
     `PARAMETERS` are those of them that a parameter set holds, and `BUILT_IN_SETS` the sets that every user has.
+    `REHEARSAL` names the task of `bayesreg.rehearsals` that readies a worker for this module.
     """
 
     DEFAULTS: ClassVar[Mapping[str, Any]] = {}
     PARAMETERS: ClassVar[tuple[str, ...]] = ()
     BUILT_IN_SETS: ClassVar[Mapping[str, Mapping[str, Any]]] = {}
+    REHEARSAL: ClassVar[str] = ""
 
     def __init__(self) -> None:
         super().__init__()
@@ -55,6 +58,11 @@ class ModuleLogic(ScriptedLoadableModuleLogic):
         self._require_idle()
         job = self._job = Job(None, lambda _: {}, lambda _: None, confirm=confirm)
         job.wait()
+
+    def prepare_worker(self) -> None:
+        """Start the next job's worker now, so that it has loaded and compiled by then. It ends if no job comes."""
+        if self.job is None and not Job.is_installing():
+            standby.start(self.REHEARSAL)
 
     def result_nodes(self) -> list[Node]:
         """The summary nodes of this module's results in the scene, oldest first."""

@@ -15,6 +15,7 @@ from slicer.ScriptedLoadableModule import ScriptedLoadableModuleWidget
 from slicer.util import VTKObservationMixin
 
 from bayesreg.errors import BayesRegError, Cancelled
+from bayesreg_slicer import standby
 from bayesreg_slicer.choosers import ParameterSetChooser
 from bayesreg_slicer.jobs import Job
 from bayesreg_slicer.results import MODULE_ATTRIBUTE, R, Result
@@ -95,11 +96,13 @@ class ModulePanel(ScriptedLoadableModuleWidget, VTKObservationMixin):
 
     def enter(self) -> None:
         self.refresh()
+        self.logic.prepare_worker()
 
     def cleanup(self) -> None:
         self.removeObservers()
         if self.logic.job is not None:
             self.logic.job.shut_down()
+        standby.dismiss()
 
     def onReload(self) -> None:
         """Slicer runs only the module's top file again, so forget what that file imports."""
@@ -171,6 +174,7 @@ class ModulePanel(ScriptedLoadableModuleWidget, VTKObservationMixin):
                 self._message = "" if job.error else "Finished."
                 on_success(job.wait())
             self.refresh()
+            self.logic.prepare_worker()
 
         self._message, self._lines_shown = "", 0
         self.ui.logView.clear()

@@ -8,13 +8,25 @@ import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
+import slicer
+
+from bayesreg import worker
 from bayesreg_slicer.errors import JobError
 
 LIBRARY_FOLDER = Path(__file__).resolve().parent.parent
+LOG_FILE = "log.txt"
 _LOG_TAIL_BYTES = 8000
+
+
+def make_job_folder() -> Path:
+    try:
+        return Path(tempfile.mkdtemp(prefix="br", dir=slicer.app.temporaryPath)).resolve()  # short, for Windows
+    except OSError as error:
+        raise JobError(worker.explain(error)) from error
 
 
 class GrowingFile:
