@@ -2,25 +2,34 @@
 
 usage: python sir_variants.py HIPPOCAMPUS_FOLDER WORK_FOLDER
 
-The mean is trained once; all eight variants go on from it for the same steps, on the same sequence of pairs.
+A mean is trained on the images alone, as in the paper, and a second on the labels too. Each variant goes on from one
+of them for the same steps, and with one seed on the same sequence of pairs.
 Whatever WORK_FOLDER already holds is not done again, so an interrupted run goes on where it stopped.
 """
 
 import argparse
+import sys
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import torch
 
-from bayesreg.evaluation.calibration import rank_correlation
+import bayesreg
+from bayesreg.evaluation.overlap import mean_dice
 from bayesreg.io import read_summary, read_table
 from bayesreg.sir.network import load_model
+from bayesreg.spatial import Grid, LabelMap, Volume
 from bayesreg.training.config import read_config
 from bayesreg.training.evaluate import EvaluationSettings, evaluate
-from bayesreg.training.loop import train
+from bayesreg.training.listing import list_subjects
+from bayesreg.training.loop import StepReport, train
+from bayesreg.training.pairs import pair_of
 from bayesreg.training.sir_recipe import SirRecipe
 from bayesreg.training.sir_task import SirTask
+from bayesreg.training.subjects import CommonSpace
 
-CONFIG = Path(__file__).parents[1] / "Training" / "hippocampus.toml"
+CONFIG = Path(__file__).parents[1] / "Training" / "hippocampus-pyramid.toml"
 VARIANTS = ("V+D", "V+LD", "V+C", "V+LC", "S+D", "S+LD", "S+C", "S+LC")
 TABLES = {
     "Table 1: accuracy": {
@@ -43,29 +52,76 @@ TABLES = {
         "spearman_displacement": "Spearman's r",
     },
 }
-RESAMPLES = 2000
+CLAIMS = {
+    "dice_mean": "Dice, mean",
+    "dice_sir": "Dice, vote",
+    "ece": "ECE",
+    "ause_label": "AUSE",
+    "oracle_gap": "Oracle gap",
+    "spearman_label": "Spearman's r",
+}
 
 
-def run(options: argparse.Namespace) -> None:
-    def trained(name: str, *overrides: str) -> SirRecipe:
-        paths = {
-            "data.images": options.data / "images",
-            "data.labels": options.data / "labels",
-            "data.cache": options.work / "prepared",
-            "training.output": options.work / name,
-        }
-        recipe = read_config(CONFIG, SirRecipe, [*(f"{key}={path}" for key, path in paths.items()), *overrides])
-        train(recipe, SirTask, lambda step: print(name, step.validation, flush=True) if step.validation else None)
-        return recipe
+@dataclass(frozen=True)
+class Study:
+    """Where each run lies, and how it is made."""
 
-    start = trained("mean", "objective.inference=mean", f"training.steps={options.mean_steps}").training.checkpoint
-    for variant in options.variants:
-        if not (options.work / variant / options.split).exists():
+    options: argparse.Namespace
+
+    def mean(self, teacher: str) -> Path:
+        """The labels go on from the mean that the images taught."""
+        steps, start = self.options.mean_steps, []
+        if teacher == "labels":
+            steps, start = self.options.label_steps, [f"start.checkpoint={self.mean('images')}"]
+        return self._trained(teacher, "mean", steps, "objective.inference=mean", *start).training.checkpoint
+
+    def scores(self, teacher: str, variant: str, seed: int) -> Path:
+        """The folder of one run's evaluation."""
+        options, name = self.options, f"{variant}-{seed}"
+        folder = options.work / teacher / name / options.split
+        if not folder.exists():
             inference = "objective.inference=" + ("sir" if variant[0] == "S" else "variational")
-            recipe = trained(variant, inference, f"network.form={variant[2:]}", f"start.checkpoint={start}")
-            settings = EvaluationSettings(options.split, options.pairs, options.candidates)
-            scores = evaluate(load_model(recipe.training.checkpoint), recipe.data, settings)
-            scores.save(options.work / variant / options.split)
+            overrides = inference, f"network.form={variant[2:]}", f"start.checkpoint={self.mean(teacher)}"
+            recipe = self._trained(teacher, name, options.variant_steps, *overrides, f"training.seed={seed}")
+            settings = EvaluationSettings(options.split, options.pairs, options.candidates, seed=seed)
+            evaluate(load_model(recipe.training.checkpoint), recipe.data, settings).save(folder)
+        return folder
+
+    def fitted_dice(self) -> float:
+        """Of `bayesreg.register` with no network, on the pairs that the networks are scored on."""
+        data, split = self._recipe("images", "mean", 1).data, self.options.split
+        files = list_subjects(data)
+        subjects = {s.name: s for s in CommonSpace(files["training"][0], data, data.cache).load(files[split])}
+        settings, found = bayesreg.RegistrationSettings(candidates=2, samples=2), []
+        for row in read_table(self.scores("images", self.options.variants[0], 0) / "pairs.csv").rows:
+            pair = pair_of(subjects[row["fixed"]], subjects[row["moving"]], torch.device("cpu"))
+            grid = Grid(tuple(pair.fixed.shape), np.eye(4))
+            fixed, moving = (Volume(image.numpy(), grid) for image in (pair.fixed, pair.moving))
+            truth, labels = (LabelMap(each.numpy(), grid) for each in pair.labels())
+            carried = bayesreg.resample(labels, truth, bayesreg.register(fixed, moving, settings).transform)
+            found.append(mean_dice(truth.data, carried.data))
+        return float(np.mean(found))
+
+    def _recipe(self, teacher: str, name: str, steps: int, *overrides: str) -> SirRecipe:
+        values = {
+            "data.images": self.options.data / "images",
+            "data.labels": self.options.data / "labels",
+            "data.cache": self.options.work / "prepared",
+            "training.output": self.options.work / teacher / name,
+            "training.steps": steps,
+            "objective.label_weight": float(teacher == "labels"),
+        }
+        return read_config(CONFIG, SirRecipe, [*(f"{key}={value}" for key, value in values.items()), *overrides])
+
+    def _trained(self, teacher: str, name: str, steps: int, *overrides: str) -> SirRecipe:
+        recipe = self._recipe(teacher, name, steps, *overrides)
+
+        def show(step: StepReport) -> None:
+            if step.validation:
+                print(teacher, name, step.step, f"Dice {step.validation['dice']:.4f}", file=sys.stderr, flush=True)
+
+        train(recipe, SirTask, show)
+        return recipe
 
 
 def print_table(header: list[str], rows: list[list[str]]) -> None:
@@ -82,49 +138,42 @@ def print_tables(folders: dict[str, Path]) -> None:
         print_table(["Model", *columns.values()], rows)
 
 
-def claims(folder: Path, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """Each figure of the paper's claim: first as measured, then with the fixed subjects resampled."""
-    rows = read_table(folder / "structures.csv").rows
-    column = {name: np.array([row[name] for row in rows]) for name in rows[0].cells}
-    subjects = [np.flatnonzero(column["fixed"] == name) for name in np.unique(column["fixed"])]
-    draws = [np.arange(len(subjects)), *rng.integers(len(subjects), size=(RESAMPLES, len(subjects)))]
-    choices = [np.concatenate([subjects[index] for index in draw]) for draw in draws]
-    names = "dice_sir", "dice_oracle", "ece", "ause_label", "label_entropy", "label"
-    dice, oracle, ece, ause, entropy, label = (column[name].astype(float) for name in names)
-    means = {"Dice, vote": dice, "ECE": ece, "AUSE": ause, "Oracle gap": oracle - dice}
-    figures = {name: np.array([values[chosen].mean() for chosen in choices]) for name, values in means.items()}
-    by_structure = [[chosen[label[chosen] == k] for k in np.unique(label)] for chosen in choices]
-    ranks = [[rank_correlation(entropy[part], dice[part]) for part in parts] for parts in by_structure]
-    return figures | {"Spearman's r": np.mean(ranks, axis=1)}
+def claims(folder: Path) -> list[float]:
+    scores = read_summary(folder / "summary.json")["scores"]
+    return [scores[key]["mean"] for key in CLAIMS]
 
 
-def print_claims(folders: dict[str, Path]) -> None:
-    baseline, sir = (claims(folders[variant], np.random.default_rng(0)) for variant in ("V+LC", "S+LC"))
+def print_claims(study: Study, teacher: str) -> None:
+    """A seed gives both variants the same first weights and the same pairs, so their difference is taken by seed."""
+    seeds = range(study.options.seeds)
+    found = np.array([[claims(study.scores(teacher, variant, seed)) for variant in ("V+LC", "S+LC")] for seed in seeds])
     rows = []
-    for name in baseline:
-        difference = sir[name] - baseline[name]
-        low, high = np.nanpercentile(difference[1:], (2.5, 97.5))
-        interval = f"{difference[0]:+.4f} ({low:+.4f} to {high:+.4f})"
-        rows.append([name, f"{baseline[name][0]:.4f}", f"{sir[name][0]:.4f}", interval])
-    print("\n### S+LC against V+LC\n")
-    print_table(["Figure", "V+LC", "S+LC", "Difference (95% interval)"], rows)
+    for name, (baseline, sir) in zip(CLAIMS.values(), found.T, strict=True):
+        difference = sir - baseline
+        spread = f"{difference.mean():+.4f} ({difference.min():+.4f} to {difference.max():+.4f})"
+        rows.append([name, f"{baseline.mean():.4f}", f"{sir.mean():.4f}", spread])
+    print(f"\n### S+LC against V+LC, with a mean taught by the {teacher}\n")
+    print_table(["Figure", "V+LC", "S+LC", "Difference (range over seeds)"], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path, help="holds images/ and labels/")
     parser.add_argument("work", type=Path)
-    parser.add_argument("--mean-steps", type=int, default=1500)
+    parser.add_argument("--mean-steps", type=int, default=3000)
+    parser.add_argument("--label-steps", type=int, default=800)
+    parser.add_argument("--variant-steps", type=int, default=300)
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--pairs", type=int, default=120)
     parser.add_argument("--candidates", type=int, default=300)
     parser.add_argument("--split", choices=("test", "validation"), default="test")
     parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=VARIANTS)
-    options = parser.parse_args()
-    run(options)
-    folders = {variant: options.work / variant / options.split for variant in options.variants}
-    print_tables(folders)
-    if {"V+LC", "S+LC"} <= folders.keys():
-        print_claims(folders)
+    study = Study(parser.parse_args())
+    if {"V+LC", "S+LC"} <= set(study.options.variants):
+        for teacher in ("images", "labels"):
+            print_claims(study, teacher)
+    print_tables({variant: study.scores("images", variant, 0) for variant in study.options.variants})
+    print(f"\nDice of the per-pair fit: {study.fitted_dice():.3f}")
 
 
 if __name__ == "__main__":

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -14,10 +16,15 @@ from bayesreg.sir.network.architecture import Architecture, ProposalNetwork
 from bayesreg.spatial import Grid, Volume
 from phantoms import bend, make_grid, phantom
 
-ARCHITECTURES = [Architecture(), Architecture("pyramid", (8, 8, 8), (1, 2, 1))]
+ARCHITECTURES = {
+    "unet": Architecture(),
+    "pyramid": Architecture("pyramid", (8, 8, 8), (1, 2, 1)),
+    "local": Architecture(widths=(4, 4, 4), covariance="local"),
+}
+FIRST_BRAIN = Path(__file__).parent / "stored" / "brain-0.1.0.safetensors"
 
 
-@pytest.mark.parametrize("architecture", ARCHITECTURES, ids=["unet", "pyramid"])
+@pytest.mark.parametrize("architecture", ARCHITECTURES.values(), ids=ARCHITECTURES)
 @pytest.mark.parametrize("shape", [(16, 17, 22), (2, 19, 1)])
 def test_proposal_fits_the_lattice_of_any_image(architecture, shape):
     with torch.no_grad():
@@ -27,11 +34,11 @@ def test_proposal_fits_the_lattice_of_any_image(architecture, shape):
     assert proposal.mean.isfinite().all()
 
 
-@pytest.mark.parametrize("architecture", ARCHITECTURES, ids=["unet", "pyramid"])
+@pytest.mark.parametrize("architecture", ARCHITECTURES.values(), ids=ARCHITECTURES)
 def test_network_runs_wholly_on_another_device(architecture):
     network = ProposalNetwork(architecture).to("meta")
     prediction = network(*torch.rand(2, 12, 12, 12, device="meta"))
-    sum(part.sum() for part in (prediction.mean, *prediction[2:])).backward()
+    sum(part.sum() for part in prediction if isinstance(part, torch.Tensor)).backward()
     assert {parameter.grad.device.type for parameter in network.parameters()} == {"meta"}
 
 
@@ -80,9 +87,17 @@ def test_bundled_model_registers_the_demo_pair_alone_and_refined():
         found = bayesreg.register(*scans, settings, **labels)
         assert (found.settings.checkpoint, found.failures) == ("brain", ())
         assert found.propagated.dice["mean"] > 0.72
-        assert any("understate" in note for note in found.notes) != refine
+        assert not any("understate" in note for note in found.notes)
         matches.append(found.quality.match_after)
     assert matches[1] > matches[0] > found.quality.match_before + 0.1
+
+
+def test_the_brain_of_the_first_release_still_registers_and_warns_of_its_narrow_samples():
+    files = demo_files()
+    settings = bayesreg.RegistrationSettings(checkpoint=FIRST_BRAIN, refine=False, candidates=8, samples=2)
+    found = bayesreg.register(read_image(files["fixed"]), read_image(files["moving"]), settings)
+    assert found.quality.match_after > found.quality.match_before + 0.1
+    assert any("understate" in note for note in found.notes)
 
 
 def test_scans_unlike_the_training_data_are_fitted_alone_with_a_note():

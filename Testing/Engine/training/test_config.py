@@ -10,7 +10,7 @@ from bayesreg.training.sir_recipe import EvaluationRecipe, SirRecipe
 RECIPES = Path(__file__).parents[3] / "Resources" / "Training"
 
 
-@pytest.mark.parametrize("name", ["brain-mean", "brain", "hippocampus", "paper"])
+@pytest.mark.parametrize("name", ["brain-mean", "brain-match", "brain", "hippocampus", "hippocampus-pyramid", "paper"])
 def test_shipped_recipes_serve_training_and_evaluation(name):
     path = RECIPES / f"{name}.toml"
     assert read_config(path, SirRecipe).data == read_config(path, EvaluationRecipe).data
@@ -27,6 +27,8 @@ def test_shipped_recipes_serve_training_and_evaluation(name):
         ("network.form=LX", "one of 'D', 'C', 'LD', 'LC'"),
         ("data.patch=[32, 32]", "a list of 3 values"),
         ("objective.window=4", "must be odd"),
+        ("objective.inference=labels", "cannot train network.covariance = 'free'"),
+        ("network.covariance=local", "cannot train network.covariance = 'local'"),
         ("steps", "table.key=value"),
     ],
 )

@@ -32,7 +32,7 @@ def assert_near_but_not_at(start, tuned, kind):
 
 
 def test_brain_is_tuned_on_a_folder_and_the_panel_shows_its_card(config, command, tmp_path):
-    quick = "--set=data.alignment=box", "--set=data.validation_pairs=2", "--set=objective.candidates=4"
+    quick = "--set=data.alignment=box", "--set=data.validation_pairs=2"
     scans, labels = config.parent / "images", config.parent / "labels"
     code, printed = command("train", "finetune", scans, "--labels", labels, "-o", tmp_path, *SMALL, *quick)
     assert code == 0, printed
@@ -45,6 +45,14 @@ def test_brain_is_tuned_on_a_folder_and_the_panel_shows_its_card(config, command
     assert str(config.parent) not in card
     assert command("train", "finetune", scans, "--labels", labels, "-o", tmp_path, *SMALL, *quick)[0] == 0
     assert (tmp_path / "best.md").read_text() == card  # "Before" is still the starting model's score.
+
+
+def test_without_labels_the_mean_is_tuned_and_the_spread_is_kept(config, command, tmp_path):
+    quick = "--set=data.alignment=box", "--set=data.validation_pairs=1"
+    code, printed = command("train", "finetune", config.parent / "images", "-o", tmp_path, *SMALL, *quick)
+    assert code == 0, printed
+    before, after = (read_checkpoint(each, kind="sir").arrays for each in ("brain", tmp_path / "model.safetensors"))
+    assert {name.split(".")[0] for name in before if not np.array_equal(before[name], after[name])} == {"backbone"}
 
 
 def test_group_model_is_tuned_on_the_shared_modalities_and_names_no_patient(config, command, tmp_path):

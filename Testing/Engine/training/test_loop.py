@@ -181,14 +181,6 @@ def test_frozen_backbone_stays_while_the_heads_learn(recipe, tmp_path):
     assert all(np.array_equal(before[name], after[name]) == name.startswith("backbone") for name in before)
 
 
-def test_a_fine_tune_inherits_the_warning_of_narrow_samples(recipe, tmp_path):
-    first = train(recipe("training.steps=1"), SirTask)
-    assert not load_model(first).overconfident
-    replace(load_model(first), overconfident=True).save(first)
-    later = recipe("training.steps=1", f"start.checkpoint={first}", f"training.output={tmp_path / 'later'}")
-    assert load_model(train(later, SirTask)).overconfident
-
-
 def test_schedule_warms_up_follows_a_cosine_and_then_holds(recipe):
     settings = replace(recipe().training, learning_rate=1, final_learning_rate=0.2, warmup_steps=9, decay_steps=100)
     rates = [settings.learning_rate_at(step) for step in (0, 50, 100, 500)]

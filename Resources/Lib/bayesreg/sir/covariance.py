@@ -14,7 +14,7 @@ from bayesreg.align.pair import Pair, field_taps
 from bayesreg.fields.jacobian import volume_change
 from bayesreg.kernels.noise import normal_noise
 from bayesreg.kernels.separable import filter_axes, smooth
-from bayesreg.kernels.spline import NODE_STEP, halved
+from bayesreg.kernels.spline import NODE_STEP, halved, linear_upsampling
 from bayesreg.kernels.stencil import LINKS, OFFSETS
 from bayesreg.kernels.taps import Banded
 from bayesreg.sir.proposal import Proposal, SparseCholesky
@@ -57,7 +57,25 @@ def smooth_noise(
 def headroom(pair: Pair, mean: Tensor, coarse: Grid) -> Tensor:
     """Below 1 where the mean already squeezes the image so hard that a full-sized perturbation would fold it."""
     rows = [filter_axes(mean, field_taps(pair.grid, coarse, slope_axis=axis)) / NODE_STEP for axis in range(3)]
-    return smooth((volume_change(rows) / 0.5).clamp(0.1, 1), 1.5) ** 2
+    return room_to_move(volume_change(rows))
+
+
+def room_to_move(volumes: Tensor) -> Tensor:
+    """`headroom`, a factor of the variance, from the mean's Jacobian determinant on the proposal's nodes."""
+    return smooth((volumes / 0.5).clamp(0.1, 1), 1.5) ** 2
+
+
+def on_every_node(offsets: Proposal, mean: Tensor) -> Proposal:
+    """A proposal of offsets on every second node, as one about `mean` on all of them.
+
+    `R` and the variance are kept; the rough part of a draw becomes finer.
+    """
+    coarse = offsets.factor
+    taps = linear_upsampling(tuple(coarse.scale.shape[1:]), tuple(mean.shape[1:]))
+    spread = coarse.scale if coarse.neighbours is None else coarse.scale * _built_up(coarse.scale).sqrt()
+    spread = filter_axes(spread, taps)
+    factor = SparseCholesky(spread) if coarse.neighbours is None else _autoregression(spread, torch.zeros_like(spread))
+    return Proposal(mean, factor, offsets.columns() if offsets.rank else None)
 
 
 def _autoregression(spread: Tensor, correlation: Tensor) -> SparseCholesky:
@@ -67,11 +85,15 @@ def _autoregression(spread: Tensor, correlation: Tensor) -> SparseCholesky:
     """
     rho = _CORRELATION
     weights = [0.0 if min(offset) < 0 else (-rho) ** sum(offset) for offset in OFFSETS]
-    # Back substitution starts at the far end of each axis, where the variance has yet to build up.
-    x, y, z = ((rho ** (2 * torch.arange(size).to(spread))).cumsum(0).flip(0) for size in spread.shape[1:])
-    variance = x[:, None, None] * y[:, None] * z
+    variance = _built_up(spread)
     links = correlation.clamp(-_MAX_LINK, _MAX_LINK)
     # A linked channel passes through the stencil twice, which adds (1 + rho^2)^3 link^2 to the variance.
     added = (1 + rho**2) ** 3 * torch.stack([links[0] ** 2 + links[1] ** 2, links[2] ** 2, torch.zeros_like(links[0])])
     neighbours = spread.new_tensor(weights).view(1, 13, 1, 1, 1).repeat(3, 1, 1, 1, 1)
     return SparseCholesky(spread / (variance * (1 + added)).sqrt(), neighbours, -links / variance)
+
+
+def _built_up(like: Tensor) -> Tensor:
+    """The autoregression's variance under unit noise. It has yet to build up at the far ends, where a solve starts."""
+    x, y, z = ((_CORRELATION ** (2 * torch.arange(size).to(like))).cumsum(0).flip(0) for size in like.shape[1:])
+    return x[:, None, None] * y[:, None] * z

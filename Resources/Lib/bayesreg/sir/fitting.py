@@ -43,7 +43,10 @@ if TYPE_CHECKING:
 _ROUGH_VOXELS = 1_000_000  # Enough for a first look, and to weigh poses.
 _LEAST_DRAWS_A_MODE = 4
 _AFTER_NETWORK = {"iterations": 14, "rate": 1.0}  # A network's answer is near, so few long steps do.
-_TOO_SURE = "Without refinement, the samples of the model {} lie too close together: the maps understate the doubt."
+_TOO_SURE = (
+    "The model {} did not learn its spread from labels. Without refinement such samples tend to lie too close "
+    "together, so the maps may understate the doubt."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,9 +163,9 @@ def _from_network(
     smoothness = settings.smoothness or 1.0
     settings = replace(_with_similarity(settings, pair), smoothness=smoothness)
     if not settings.refine:
-        caution = (_TOO_SURE.format(settings.checkpoint),) if model.overconfident else ()
-        proposal = model.propose(pair.fixed.image, aligned)
-        return Fit(pair, as_stored(Candidates(proposal, settings.seed)), settings, caution)
+        caution = (_TOO_SURE.format(settings.checkpoint),) if model.network.architecture.covariance == "free" else ()
+        candidates = model.predict(pair.fixed.image, aligned).candidates(settings.seed)
+        return Fit(pair, as_stored(candidates), settings, caution)
     start, pair = model.rough_mean(pair.fixed.image, aligned), _equally_sharp(fixed, pair)
     stage = replace(finest_stage(smoothness), **_AFTER_NETWORK)  # type: ignore[arg-type]
     mean = optimise_deformation(pair, settings.similarity, [stage], start, part_of(tick, 0, 0.85))

@@ -137,6 +137,7 @@ def evaluate(
     device, stages = resolve_device(settings.device), Progress(progress)
     model.network.to(device)
     objective = ObjectiveSettings(**model.recipe["objective"])
+    local = model.network.architecture.covariance == "local"
     with stages.stage("Preparing the subjects", 0.05):
         subjects = _labelled_subjects(model, data, settings.split)
     count = len(subjects)
@@ -147,21 +148,21 @@ def evaluate(
             pair, seed = pair_of(fixed, moving, device), settings.seed * len(chosen) + number
             proposal = model.propose(pair.fixed, pair.moving)
             samples, figures = list(range(settings.samples)), {}
-            if objective.inference == "sir":
+            if local or objective.inference == "sir":
                 weights = _weights(model, proposal, Target(pair, objective, proposal.mean), seed, settings.candidates)
                 samples = resample_indices(weights, settings.samples, seed)
                 figures = {"effective_candidates": effective_sample_size(weights)}
             found = assess_pair(proposal, pair, seed, samples, model.spacing_mm)
             scores.append(PairScores(found.figures | figures, found.structures))
             tick((number + 1) / len(chosen))
-    letter = {"sir": "S", "variational": "V", "mean": "untrained "}[objective.inference]
+    letter = "local" if local else {"sir": "S", "variational": "V", "mean": "untrained "}[objective.inference]
     names = [(fixed.name, moving.name) for fixed, moving in chosen]
     return Evaluation(f"{letter}+{model.network.architecture.form}", settings, names, scores)
 
 
 def _weights(model: Model, proposal: Proposal, target: Target, seed: int, candidates: int) -> torch.Tensor:
-    """Scaled by the spread that training ended on (section 4.3), unless that was the spread of mere patches."""
-    spread = None if model.recipe["data"]["patch"] else float(model.network.log_weight_spread)
+    """Scaled by the spread that training ended on (section 4.3), unless it saw no draws or mere patches."""
+    spread = None if model.recipe["data"]["patch"] else float(model.network.log_weight_spread) or None
     return tempered_weights(target.log_weights(proposal, seed, candidates), target.settings.temperature, spread)
 
 

@@ -120,7 +120,10 @@ def _pairwise(checkpoint: Checkpoint, scans: Path, labels: Path | None) -> dict[
         "spacing_mm": checkpoint.metadata["preprocessing"]["spacing_mm"],
     }
     objective = _stored(checkpoint, "objective", "inference", "candidates", "kept") | (_LABEL_TERMS if labels else {})
-    return {"data": data, "network": checkpoint.metadata["architecture"], "objective": objective}
+    network = checkpoint.metadata["architecture"]
+    if network.get("covariance") == "local":  # Only labels can teach it; without them it is kept as it is.
+        objective["inference"] = "labels" if labels else "mean"
+    return {"data": data, "network": network, "objective": objective}
 
 
 def _groupwise(checkpoint: Checkpoint, scans: Path, output: Path) -> dict[str, Any]:

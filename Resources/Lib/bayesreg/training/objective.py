@@ -25,6 +25,7 @@ from bayesreg.sir.target import Target as RegistrationTarget
 from bayesreg.sir.weights import effective_sample_size, resample_indices, tempered_weights
 from bayesreg.spatial import AffineTransform, Grid
 from bayesreg.training.config import require_at_least
+from bayesreg.training.coverage import coverage_loss
 from bayesreg.training.pairs import Pair
 from bayesreg.training.supervision import folding_loss, overlap_loss
 
@@ -43,7 +44,7 @@ _FORMER_DEFAULTS = {
 class ObjectiveSettings:
     """The `[objective]` table. docs/training.md describes each key."""
 
-    inference: Literal["sir", "variational", "mean"] = "sir"
+    inference: Literal["sir", "variational", "mean", "labels"] = "sir"
     similarity_weight: float = LIKELIHOOD_WEIGHT
     window: int | None = None
     mean_prior_weight: float = 0.1
@@ -64,8 +65,13 @@ class ObjectiveSettings:
             raise ValueError(f"'window' must be odd and at least 3, not {self.window}.")
         if not 0 <= self.spread_momentum < 1:
             raise ValueError(f"'spread_momentum' must lie from 0 to below 1, not {self.spread_momentum}.")
-        if self.inference != "mean" and self.sample_prior_weight == 0:
+        if self.draws and self.sample_prior_weight == 0:
             raise ValueError("'sample_prior_weight' must be above 0, or the covariance would grow without bound.")
+
+    @property
+    def draws(self) -> bool:
+        """Whether the loss is taken on draws from the proposal, and not on its mean."""
+        return self.inference in ("sir", "variational")
 
     def resuming(self, saved: Mapping[str, Any]) -> ObjectiveSettings:
         """With the former default of each key that is at its default here, and was at that one in the saved run."""
@@ -142,7 +148,9 @@ def training_loss(
     terms = {"mean_roughness": (settings.mean_prior_weight, target.roughness(mean))}
     figures: dict[str, float] = {}
     fields = mean[None]
-    if settings.inference != "mean":
+    if prediction.spread is not None:
+        terms["label_surprise"] = 1.0, coverage_loss(mean, prediction.spread, pair, seed)
+    elif settings.draws:
         proposal = prediction.proposal()
         numbers = list(range(settings.kept))
         if settings.inference == "sir":

@@ -38,6 +38,12 @@ class SirRecipe:
     def __post_init__(self) -> None:
         if self.start.freeze_backbone and self.objective.inference == "mean":
             raise ValueError("with start.freeze_backbone, objective.inference = 'mean' leaves nothing to train.")
+        inference, covariance = self.objective.inference, self.network.covariance
+        if inference != "mean" and (inference == "labels") != (covariance == "local"):
+            raise ValueError(
+                f"objective.inference = '{inference}' cannot train network.covariance = '{covariance}': "
+                "'labels' trains a 'local' one, and 'sir' or 'variational' a 'free' one."
+            )
         if self.training.patience and not self.data.validation:
             raise ValueError("'training.patience' needs subjects to validate on: raise 'data.validation'.")
 

@@ -11,9 +11,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from bayesreg.kernels.spline import lattice_shape
+from bayesreg.kernels.convolution import Convolution
+from bayesreg.kernels.spline import halved, lattice_shape
 from bayesreg.kernels.stencil import LINKS, OFFSETS
+from bayesreg.sir.candidates import Candidates
+from bayesreg.sir.covariance import on_every_node
 from bayesreg.sir.network.backbone import Backbone
+from bayesreg.sir.network.local_spread import SpreadHead, offset_proposal
 from bayesreg.sir.network.pyramid import WarpingPyramid
 from bayesreg.sir.network.unet import UNet
 from bayesreg.sir.proposal import FORMS, Proposal, SparseCholesky
@@ -32,12 +36,15 @@ class Architecture:
     iterations: tuple[int, ...] = ()
     form: Literal["D", "C", "LD", "LC"] = "LC"
     rank: int = 25
+    covariance: Literal["free", "local"] = "free"
 
     def __post_init__(self) -> None:
         if self.backbone not in BACKBONES:
             raise ValueError(f"'backbone' must be one of {', '.join(BACKBONES)}, not {self.backbone!r}.")
         if self.form not in FORMS or self.rank < 1:
             raise ValueError(f"'form' must be one of {', '.join(FORMS)}, and 'rank' at least 1.")
+        if self.covariance not in ("free", "local"):
+            raise ValueError(f"'covariance' must be 'free' or 'local', not {self.covariance!r}.")
         if len(self.widths) < 3 or min(self.widths) < 1:
             raise ValueError("'widths' must give a positive number of channels for each of at least 3 levels.")
         if self.backbone == "pyramid":
@@ -54,7 +61,7 @@ BACKBONES: dict[str, Callable[[Architecture], Backbone]] = {
 
 
 class Prediction(NamedTuple):
-    """Plain tensors, as mixed precision and data parallelism need them."""
+    """Plain values, as mixed precision and data parallelism need them."""
 
     mean: Tensor
     drafts: list[Tensor]
@@ -62,10 +69,23 @@ class Prediction(NamedTuple):
     neighbours: Tensor | None = None
     links: Tensor | None = None
     low_rank: Tensor | None = None
+    # A local covariance has these in place of the four above.
+    spread: Tensor | None = None
+    form: str = "LC"
+    rank: int = 0
 
     def proposal(self) -> Proposal:
+        """Over whole fields."""
+        found = self.candidates(0)
+        return found.proposal if found.base is None else on_every_node(found.proposal, found.base)
+
+    def candidates(self, seed: int) -> Candidates:
+        """A local covariance stays on every second node, where a draw costs an eighth."""
+        if self.spread is not None:
+            return Candidates(offset_proposal(self.mean, self.spread, self.form, self.rank, seed), seed, self.mean)
         assert self.scale is not None
-        return Proposal(self.mean, SparseCholesky(self.scale, self.neighbours, self.links), self.low_rank)
+        factor = SparseCholesky(self.scale, self.neighbours, self.links)
+        return Candidates(Proposal(self.mean, factor, self.low_rank), seed)
 
 
 class ProposalNetwork(nn.Module):
@@ -80,26 +100,33 @@ class ProposalNetwork(nn.Module):
         self.sparse = architecture.form.endswith("C")
         maps = 3 + self.sparse * (3 * len(OFFSETS) + len(LINKS))
         fine, coarse = architecture.widths[:2]
-        self.heads = nn.ModuleDict({"factor": _head(backbone.half_channels, fine, maps, backbone.bias, 1e-3)})
-        if architecture.form.startswith("L"):
-            self.heads["low_rank"] = _head(
-                backbone.quarter_channels, coarse, 3 * architecture.rank, backbone.bias, 2e-2
-            )
+        self.heads = nn.ModuleDict()
+        if architecture.covariance == "local":
+            self.heads["spread"] = SpreadHead(coarse)
+        else:
+            self.heads["factor"] = _head(backbone.half_channels, fine, maps, backbone.bias, 1e-3)
+            if architecture.form.startswith("L"):
+                columns = 3 * architecture.rank
+                self.heads["low_rank"] = _head(backbone.quarter_channels, coarse, columns, backbone.bias, 2e-2)
         self.register_buffer("log_weight_spread", torch.zeros(()))
 
     def forward(self, fixed: Tensor, moving: Tensor, covariance: bool = True) -> Prediction:
-        found = self.backbone(self._padded(fixed), self._padded(moving))
-        nodes = lattice_shape(fixed.shape)
+        nodes, fixed, moving = lattice_shape(fixed.shape), self._padded(fixed), self._padded(moving)
+        found = self.backbone(fixed, moving)
         mean, *drafts = (_crop(field, nodes) for field in (found.mean, *found.drafts))
         if not covariance:
             return Prediction(mean, drafts)
+        if "spread" in self.heads:
+            spread = self.heads["spread"](fixed[0, 0], moving[0, 0], found.mean[0])
+            form, rank = self.architecture.form, self.architecture.rank
+            return Prediction(mean, drafts, spread=_crop(spread, halved(nodes))[0], form=form, rank=rank)
 
         maps = _crop(self.heads["factor"](found.half), nodes)
         scale = 1 / functional.softplus(maps[:3] + math.log(math.expm1(1 / _INITIAL_SCALE)))
         neighbours, links = _bounded_rows(maps[3:]) if self.sparse else (None, None)
         low_rank = None
         if "low_rank" in self.heads:
-            columns = _crop(self.heads["low_rank"](found.quarter), tuple((size + 1) // 2 for size in nodes))
+            columns = _crop(self.heads["low_rank"](found.quarter), halved(nodes))
             low_rank = _LOW_RANK_GAIN * columns.unflatten(0, (-1, 3))
         return Prediction(mean, drafts, scale, neighbours, links, low_rank)
 
@@ -112,10 +139,10 @@ class ProposalNetwork(nn.Module):
 
 
 def _head(channels: int, hidden: int, maps: int, bias: bool, initial_std: float) -> nn.Module:
-    last = nn.Conv3d(hidden, maps, 1, bias=bias)
+    last = Convolution(hidden, maps, 1, bias=bias)
     for parameter in last.parameters():
         nn.init.normal_(parameter, std=initial_std)
-    return nn.Sequential(nn.Conv3d(channels, hidden, 3, padding=1, bias=bias), nn.LeakyReLU(0.2), last)
+    return nn.Sequential(Convolution(channels, hidden, 3, bias=bias), nn.LeakyReLU(0.2), last)
 
 
 def _crop(maps: Tensor, shape: tuple[int, ...]) -> Tensor:

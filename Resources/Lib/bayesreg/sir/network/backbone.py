@@ -8,6 +8,9 @@ import torch
 from torch import nn
 from torch.nn import functional
 
+from bayesreg.kernels.convolution import Convolution
+from bayesreg.kernels.convolution import channels_last as channels_last
+
 
 class BackboneOutput(NamedTuple):
     """A backbone maps two (B, 1, N0, N1, N2) images to this.
@@ -36,6 +39,16 @@ class Backbone(nn.Module):
         return found.mean
 
 
+class Residual(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.convolution = Convolution(width, width, 3)
+
+    def forward(self, features: torch.Tensor) -> torch.Tensor:
+        result: torch.Tensor = features + self.convolution(activate(features))
+        return result
+
+
 def activate(features: torch.Tensor) -> torch.Tensor:
     return functional.leaky_relu(features, 0.2)
 
@@ -44,8 +57,3 @@ def double_resolution(features: torch.Tensor) -> torch.Tensor:
     """Linear interpolation from n nodes to 2n - 1 along each axis."""
     size = [2 * nodes - 1 for nodes in features.shape[2:]]
     return functional.interpolate(features, size, mode="trilinear", align_corners=True)
-
-
-def channels_last(features: torch.Tensor) -> torch.Tensor:
-    """The memory layout in which 3D convolutions are fastest."""
-    return features.contiguous(memory_format=torch.channels_last_3d)

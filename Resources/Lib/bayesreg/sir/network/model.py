@@ -28,14 +28,16 @@ class Model:
     ranges: Mapping[str, Sequence[float]]
     recipe: Mapping[str, Any]
     intensity_percentile: float = INTENSITY_PERCENTILE
-    overconfident: bool = False
-    """Its samples, unrefined, were measured to lie too close together. Fine-tuning hands this on."""
 
     @torch.no_grad()
-    def propose(self, fixed: torch.Tensor, moving: torch.Tensor) -> Proposal:
+    def predict(self, fixed: torch.Tensor, moving: torch.Tensor) -> Prediction:
         """One forward pass on two affinely aligned images (N0, N1, N2) of `spacing_mm`, whose background is 0."""
         prediction: Prediction = self.network(self._scaled(fixed), self._scaled(moving))
-        return prediction.proposal()
+        return prediction
+
+    def propose(self, fixed: torch.Tensor, moving: torch.Tensor) -> Proposal:
+        """That pass's proposal."""
+        return self.predict(fixed, moving).proposal()
 
     @torch.no_grad()
     def rough_mean(self, fixed: torch.Tensor, moving: torch.Tensor) -> torch.Tensor:
@@ -60,7 +62,6 @@ class Model:
             "preprocessing": {"spacing_mm": self.spacing_mm, "intensity_percentile": self.intensity_percentile},
             "training_scans": self.ranges,
             "recipe": self.recipe,
-            "overconfident": self.overconfident,
         }
         write_checkpoint(path, self.network.state_dict(), kind=KIND, metadata=metadata)
 
@@ -73,8 +74,9 @@ def load_model(name_or_path: str | Path, device: torch.device | str = "cpu") -> 
         stored: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in metadata["architecture"].items()}
         with torch.random.fork_rng(devices=[]):  # the initial weights must not use up the caller's random numbers
             network = ProposalNetwork(Architecture(**stored))
-        options = {**metadata["preprocessing"], "overconfident": metadata.get("overconfident", False)}
-        model = Model(network, ranges=metadata["training_scans"], recipe=metadata["recipe"], **options)
+        model = Model(
+            network, ranges=metadata["training_scans"], recipe=metadata["recipe"], **metadata["preprocessing"]
+        )
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise CheckpointError(
             f"{checkpoint.path} describes a network that this release cannot build ({error}). "

@@ -10,9 +10,11 @@ from torch import nn
 from torch.nn import functional
 
 from bayesreg.fields.operations import warp
+from bayesreg.kernels.convolution import Convolution
 from bayesreg.sir.network.backbone import (
     Backbone,
     BackboneOutput,
+    Residual,
     activate,
     channels_last,
     double_resolution,
@@ -34,10 +36,10 @@ class WarpingPyramid(Backbone):
         super().__init__(2 * widths[0], 2 * widths[1], stride=2 ** len(widths), bias=True)
         self.iterations = tuple(iterations)
         self.encoders = nn.ModuleList(
-            nn.Sequential(nn.Conv3d(a, b, 3, stride=2, padding=1), _Residual(b)) for a, b in pairwise([1, *widths])
+            nn.Sequential(Convolution(a, b, 3, stride=2), Residual(b)) for a, b in pairwise([1, *widths])
         )
         self.correctors = nn.ModuleList(_Corrector(width) for width in widths)
-        self.carry = nn.ModuleList(nn.Conv3d(coarse, fine, 1) for fine, coarse in pairwise(widths))
+        self.carry = nn.ModuleList(Convolution(coarse, fine, 1) for fine, coarse in pairwise(widths))
 
     def forward(self, fixed: torch.Tensor, moving: torch.Tensor) -> BackboneOutput:
         field, drafts, outputs = self._descend(fixed, moving, 0)
@@ -74,26 +76,16 @@ class WarpingPyramid(Backbone):
         return field, drafts, outputs
 
 
-class _Residual(nn.Module):
-    def __init__(self, width: int) -> None:
-        super().__init__()
-        self.convolution = nn.Conv3d(width, width, 3, padding=1)
-
-    def forward(self, features: torch.Tensor) -> torch.Tensor:
-        result: torch.Tensor = features + self.convolution(activate(features))
-        return result
-
-
 class _Corrector(nn.Module):
     """One level's repeated correction of the field."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.describe = nn.Conv3d(width, width // 2, 1)
-        self.context = nn.Conv3d(width, width, 1)
-        self.gather = nn.Conv3d(width // 2 + _CUE_CHANNELS + 3, width, 1)
-        self.body = nn.Sequential(_Residual(width), _Residual(width), _Residual(width))
-        self.step = nn.Conv3d(width, 3, 1, bias=False)
+        self.describe = Convolution(width, width // 2, 1)
+        self.context = Convolution(width, width, 1)
+        self.gather = Convolution(width // 2 + _CUE_CHANNELS + 3, width, 1)
+        self.body = nn.Sequential(Residual(width), Residual(width), Residual(width))
+        self.step = Convolution(width, 3, 1, bias=False)
         nn.init.normal_(self.step.weight, std=1e-3)
 
     def forward(

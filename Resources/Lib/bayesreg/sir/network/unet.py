@@ -8,6 +8,7 @@ from itertools import pairwise
 import torch
 from torch import nn
 
+from bayesreg.kernels.convolution import Convolution
 from bayesreg.sir.network.backbone import (
     Backbone,
     BackboneOutput,
@@ -45,6 +46,6 @@ class UNet(Backbone):
 
 
 def _convolution(inputs: int, outputs: int, stride: int = 1) -> nn.Conv3d:
-    layer = nn.Conv3d(inputs, outputs, 3, stride, padding=1, bias=False)
+    layer = Convolution(inputs, outputs, 3, stride, bias=False)
     nn.init.kaiming_normal_(layer.weight, a=0.2)
     return layer
