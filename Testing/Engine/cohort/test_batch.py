@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import psutil
@@ -183,7 +184,8 @@ def test_only_enough_small_new_pairs_get_processes_of_their_own(cohort, tmp_path
 def test_a_stopped_pool_leaves_no_process_behind(cohort, tmp_path, victim, number):
     pairs, output = write_pairs(cohort, *(f"s{shift}" for shift in range(1, 7))), tmp_path / "out"
     arguments = [sys.executable, "-m", "bayesreg", "batch", pairs, "-o", output, *RIGID, "--jobs", "2"]
-    with psutil.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as main:
+    hear = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # A shell's background job inherits it ignored.
+    with psutil.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, preexec_fn=hear) as main:
         while not list(output.glob(".bayesreg-batch/*.json")):
             assert main.poll() is None
             time.sleep(0.01)
