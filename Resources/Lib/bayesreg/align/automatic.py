@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -73,7 +74,7 @@ def fit_deformation(
     tick(0.2)
     refits: dict[Way, Tensor] = {}
     if free and survey.similarity == "mi" and refusal is None:
-        refits = {way: survey.fit(way, SMOOTHNESSES[-1]) for way in (INTENSITIES, DESCRIPTORS)}
+        refits = _refits(survey, (INTENSITIES, DESCRIPTORS), SMOOTHNESSES[-1], rough)
         refusal = _lacks_corroboration(survey, *refits.values())
     if free and refusal:
         choices.append(Choice("deformation", "none" if pair.landmarks is None else "by the landmarks alone", refusal))
@@ -82,10 +83,7 @@ def fit_deformation(
         return Deformation(field, survey, refits or {SEARCHED: rough}, merged, smoothness, tuple(choices), refused=True)
 
     refits = refits if smoothness == SMOOTHNESSES[-1] else {}
-    for done, way in enumerate(ways):
-        tick(0.25 + 0.45 * done / len(ways))
-        if way not in refits:
-            refits[way] = survey.fit(way, smoothness, rough if way == SEARCHED and smoothness == 1 else None)
+    refits |= _refits(survey, [way for way in ways if way not in refits], smoothness, rough, part_of(tick, 0.25, 0.7))
     fields = [refits[way] for way in ways]
     shares = with_consensus(survey, torch.stack(fields), local_weights(survey, fields))
     merged = unfolded((torch.stack(fields) * shares[:, None]).sum(0), pair.node_steps(survey.node_step))
@@ -97,6 +95,14 @@ def fit_deformation(
     field = ascend(pair, terms, finest_stage(smoothness), start, tick=part_of(tick, 0.72, 1))
     field = unfolded(field, pair.node_steps(NODE_STEP))
     return Deformation(field, survey, refits, merged, smoothness, tuple(choices), settled=settled)
+
+
+def _refits(
+    survey: Survey, ways: Sequence[Way], smoothness: float, rough: Tensor, tick: Tick = no_tick
+) -> dict[Way, Tensor]:
+    """`rough` is where the searched fit at smoothness 1 has got to."""
+    orders = [(way, smoothness, rough if way == SEARCHED and smoothness == 1 else None) for way in ways]
+    return dict(zip(ways, survey.fits(orders, tick), strict=True))
 
 
 def finest_terms(survey: Survey, settled: bool) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from bayesreg.align.terms import make_terms
 from bayesreg.fields.jacobian import node_volumes
 from bayesreg.kernels.separable import filter_axes, smooth
 from bayesreg.kernels.spline import NODE_STEP
+from bayesreg.kernels.stepping import Stepper, approach
 from bayesreg.kernels.taps import Banded, gaussian_taps
 from bayesreg.kernels.warp import compose, per_axis
 from bayesreg.progress import Tick, no_tick, part_of
@@ -83,25 +85,22 @@ def ascend(
     ]
     relax = [_diffusion(stage.field_sigma, *axis) for axis in zip(field.shape[1:], closeness, strict=True)]
     lasting = stage.memory * (field - filter_axes(field, relax))
-    to_millimetres, stride = per_axis(pair.reach(stage.step), field), per_axis(stage.rate * steps * closeness, field)
-    velocity, power = torch.zeros_like(field), field.new_zeros(field.shape[1:])
-    scales: list[Tensor] = []
-    landmarks = pair.landmark_pull(field, stage.node_step)
+    stepper, gradients = (
+        Stepper(field, stage.rate * steps * closeness, stage.floor),
+        field.new_empty(len(terms), *field.shape),
+    )
+    field, landmarks = field.clone(memory_format=torch.contiguous_format), pair.landmark_pull(field, stage.node_step)
     for iteration in range(stage.iterations):
         tick(iteration / stage.iterations)
-        pulls = (term.pull(field) for term in terms)
-        gradients = [filter_axes(pull if used is None else pull * used, gather) for pull in pulls]
-        scales = scales or [to_millimetres / (_typical_length(each * to_millimetres) + 1e-20) for each in gradients]
-        combined = gradients[0].mul_(scales[0])
-        for other, scale in zip(gradients[1:], scales[1:], strict=True):
-            combined.addcmul_(other, scale)
-        velocity.lerp_(combined, max(1 - stage.momentum, 1 / (iteration + 1)))
-        power.lerp_(combined.square_().sum(0), 1 / min(_POWER_MEMORY, iteration + 1))
-        # Each node's step is scaled by its own recent gradients, as in Adam.
-        size = power.sqrt()
-        size += stage.floor * _total(power) / max(_total(size), 1e-20) + 1e-20
-        moved = filter_axes(compose(field, (velocity / size).mul_(stride), steps), relax).add_(lasting)
-        field = torch.lerp(field, moved, 1 - stage.decay * max(0, 2 * iteration / stage.iterations - 1))
+        for term, gradient in zip(terms, gradients, strict=True):
+            pull = term.pull(field)
+            gradient.copy_(filter_axes(pull if used is None else pull.mul_(used), gather, out=gradient))
+        if iteration == 0:
+            scales = np.array([_equalising(gradient, pair.reach(stage.step)) for gradient in gradients])
+        rates = max(1 - stage.momentum, 1 / (iteration + 1)), 1 / min(_POWER_MEMORY, iteration + 1)
+        step = stepper.step(gradients, scales, rates)
+        moved = filter_axes(compose(field, step, steps, out=step), relax, out=gradients[0])
+        approach(field, moved, lasting, 1 - stage.decay * max(0, 2 * iteration / stage.iterations - 1))
         if landmarks is not None:
             field += landmarks.correction(field)
     return field
@@ -110,22 +109,20 @@ def ascend(
 def unfolded(field: Tensor, node_steps: np.ndarray) -> Tensor:
     """The field, smoothed only where it folds or nearly does, as where two fits that disagree were blended."""
     for _ in range(_UNFOLDING_PASSES):
-        folds = node_volumes(field / per_axis(node_steps, field)) < _LEAST_VOLUME
+        folds = node_volumes(field, node_steps) < _LEAST_VOLUME
         if not folds.any():
             break
         field = torch.lerp(field, smooth(field, 1.0), (4 * smooth(folds.float(), 1.0)).clamp_(max=1))
     return field
 
 
+@lru_cache(maxsize=64)
 def _diffusion(sigma: float, size: int, closeness: float) -> Banded:
     """A Gaussian's share `closeness^2`: the same diffusion in mm, where a narrower one would fall between nodes."""
     return Banded(np.eye(size) + closeness**2 * (gaussian_taps(sigma, size).matrix - np.eye(size)))
 
 
-def _total(values: Tensor) -> float:
-    """A sum that does not depend on the number of threads."""
-    return float(values.sum((-2, -1)).sum())
-
-
-def _typical_length(vectors: Tensor) -> float:
-    return _total(vectors.square().sum(0).sqrt_()) / vectors[0].numel()
+def _equalising(gradient: Tensor, to_millimetres: np.ndarray) -> np.ndarray:
+    """The factor of each axis that gives a gradient a mean length of 1. Its sum does not depend on the threads."""
+    lengths = (gradient * per_axis(to_millimetres, gradient)).square_().sum(0).sqrt_()
+    return to_millimetres / (float(lengths.sum((-2, -1)).sum()) / lengths.numel() + 1e-20)

@@ -5,15 +5,14 @@ scheme of Heinrich et al. (WBIR 2014).
 """
 
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from bayesreg.align.pair import Pair
 from bayesreg.align.terms import descriptor_margin, descriptors_of
 from bayesreg.kernels.descriptors import block_costs
+from bayesreg.kernels.minima import cheapest
 from bayesreg.kernels.separable import filter_axes, smooth
 from bayesreg.kernels.taps import Banded, linear_taps
 from bayesreg.kernels.warp import per_axis
@@ -55,14 +54,17 @@ def cost_volume(pair: Pair, step: int, node_step: int) -> CostVolume:
     """At the level `step`, about the affine map, for fields on nodes `node_step` apart."""
     level, reach, margin = pair.level_grid(step), pair.reach(step), descriptor_margin(pair, step)
     radii = np.minimum(np.ceil(_RADIUS * reach - 1e-3).astype(int), margin)
-    shifts = np.array(list(product(*(range(-radius, radius + 1) for radius in radii))))
+    shifts = np.indices(2 * radii + 1).reshape(3, -1).T - radii
     shifts = shifts[np.linalg.norm(shifts / np.maximum(radii, 1), axis=1) <= 1.1]
     block = np.maximum(np.round(_BLOCK * reach), 1).astype(int)
-    weight = pair.weight(pair.zero_field(node_step), step, node_step)
-    costs = block_costs(*descriptors_of(pair, step), weight, block, shifts + margin).movedim(-1, 0).contiguous()
+    if step not in pair.block_costs:
+        weight = pair.weight(pair.zero_field(node_step), step, node_step)
+        sums = block_costs(*descriptors_of(pair, step), weight, block, shifts + margin)
+        pair.block_costs[step] = sums.movedim(-1, 0).contiguous().div_(float(block.prod()))
+    costs = pair.block_costs[step]
     blocks, nodes = level.subgrid((block - 1) / 2, costs.shape[1:], block), pair.node_grid(node_step)
     return CostVolume(
-        costs.div_(float(block.prod())),
+        costs,
         costs.new_tensor(shifts / reach),
         block / reach,
         per_axis(reach * level.spacing / pair.grid.spacing, costs),
@@ -74,11 +76,9 @@ def cost_volume(pair: Pair, step: int, node_step: int) -> CostVolume:
 def search_displacements(pair: Pair, step: int, node_step: int) -> Tensor:
     """A rough field on nodes `node_step` apart, found at the level `step`."""
     volume = cost_volume(pair, step, node_step)
-    costs = smooth(volume.costs, _COST_SIGMA * volume.closeness).flatten(1).T.contiguous()
+    costs = smooth(volume.costs, _COST_SIGMA * volume.closeness).flatten(1)
     choices, found = volume.choices, costs.new_zeros(3, *volume.costs.shape[1:])
     for coupling in _COUPLINGS:
-        # The squared distance from `found`, less the part that is the same for every choice.
-        penalised = torch.addmm(costs, found.flatten(1).T, choices.T, alpha=-2 * coupling)
-        best = penalised.add_(choices.square().sum(1), alpha=coupling).min(1).indices
+        best = cheapest(costs, choices, found.flatten(1), coupling)
         found = smooth(choices[best].T.reshape(found.shape).contiguous(), _FIELD_SIGMA * volume.closeness)
     return volume.on_nodes(found)

@@ -12,7 +12,8 @@ from torch import Tensor
 from bayesreg.align.choices import agreement
 from bayesreg.align.deformable import ascend
 from bayesreg.align.refits import Survey
-from bayesreg.align.terms import IntensityTerm, make_terms
+from bayesreg.align.terms import IntensityTerm, descriptors_of, make_terms
+from bayesreg.kernels.runtime import side_by_side
 from bayesreg.spatial import Grid
 
 SMOOTHNESSES = (1.0, 3.0)
@@ -40,15 +41,18 @@ def held_out_information(survey: Survey, rough: Tensor) -> dict[float | None, fl
     """
     pair, step, node_step = survey.pair, survey.step, survey.node_step
     used = checkerboard(pair.level_grid(step), _BLOCK_VOXELS * step * pair.spacing, rough)
-    trials: dict[float | None, Tensor] = {None: torch.zeros_like(rough)}
-    for smoothness in SMOOTHNESSES:
+
+    def trial(smoothness: float) -> Tensor:
         stage = replace(survey.stage(smoothness), iterations=_TRIAL_ITERATIONS, rate=_TRIAL_RATE)
-        trials[smoothness] = ascend(pair, survey.terms(), stage, rough, used)
+        return ascend(pair, survey.terms(), stage, rough, used)
+
+    descriptors_of(pair, step)  # Or each trial would make them.
+    fields = torch.zeros_like(rough), *side_by_side(trial, SMOOTHNESSES, rough)
     judge, motion = IntensityTerm(pair, "mi", rough, step, node_step), survey.in_millimetres(rough).square().sum(0)
     total = (survey.gathered(pair.weight(rough, step, node_step) * (1 - used)) * motion).sum().clamp(min=1e-12)
     return {
         name: float((survey.gathered(judge.match(field) * (1 - used)) * motion).sum() / total)
-        for name, field in trials.items()
+        for name, field in zip((None, *SMOOTHNESSES), fields, strict=True)
     }
 
 

@@ -63,6 +63,8 @@ class Pair:
     landmarks: Landmarks | None = None
     descriptors: dict[int, tuple[Tensor, Tensor]] = field(default_factory=dict, init=False, repr=False)
     """The self-similarity descriptors of each level that has been asked for."""
+    block_costs: dict[int, Tensor] = field(default_factory=dict, init=False, repr=False)
+    """Likewise the costs of the discrete search."""
 
     @property
     def grid(self) -> Grid:

@@ -14,6 +14,7 @@ from bayesreg.align.choices import LEAST_AGREEMENT, Choice, agreement
 from bayesreg.align.contrast import like_contrasts
 from bayesreg.align.landmarks import Landmarks
 from bayesreg.align.pose_level import LEVELS, TURN_MARGIN, PoseLevel, pose_levels, search_rigid
+from bayesreg.kernels.runtime import side_by_side
 from bayesreg.prepare.scan import Scan
 from bayesreg.progress import Tick, no_tick, part_of
 from bayesreg.spatial.grid import apply_matrix
@@ -24,6 +25,10 @@ _PLAUSIBLE = 0.7  # A pose that scores this share of the best is a real alternat
 _WRONG_MATCH = 0.15  # Of the body's size. Landmarks that a pose misses by less are left to the deformation.
 _WHOLE_BODY = 0.15  # The breadth of landmarks that speak for the whole body. Its own voxels have 0.28.
 _JUDGE = 1  # The level at which poses are compared.
+_SAME_VOXELS = 0.5  # Of the coarsest level.
+
+_Rough = tuple[np.ndarray, str, float]
+"""A pose on the coarsest level, what it was fitted by, and the factor by which it has to win."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,26 +73,29 @@ def choose_pose(
         steps = LEVELS[number][1]
         return levels[number].ascend(matrix, steps, rigid=freedom == "rigid", first_step=0.2, similarity=similarity)
 
-    def fitted(matrix: np.ndarray, freedom: str, similarity: str, first_level: int = 0) -> Pose:
+    def fitted(matrix: np.ndarray, freedom: str, similarity: str, first_level: int) -> Pose:
         for number in range(first_level, _JUDGE + 1):
             matrix = ascended(matrix, freedom, similarity, number)
         return Pose(matrix, _score(judge, matrix), freedom, similarity)
 
+    def all_fitted(orders: list[tuple[np.ndarray, str, str, int]]) -> list[Pose]:
+        return side_by_side(lambda order: fitted(*order), orders, fixed.image)
+
     start = np.eye(4) if given is None else given
     placed = Pose(start, _score(judge, start))
-    rigids = [(fitted(start, "rigid", name), 1.0) for name in similarities]
-    if given is None:
-        found = search_rigid(levels[0], part_of(tick, 0.1, 0.6))
-        for matrix, margin in zip(found, (_OVER_NEARBY, _OVER_NEARBY * TURN_MARGIN), strict=False):
-            rigids += [(fitted(matrix, "rigid", name), margin) for name in similarities]
-    turned = max(rigids, key=lambda rival: rival[0].score / rival[1])[0]
+    found = search_rigid(levels[0], part_of(tick, 0.1, 0.5)) if given is None else []
+    starts = zip((start, *found), (1.0, _OVER_NEARBY, _OVER_NEARBY * TURN_MARGIN), strict=False)
+    rough = [(ascended(matrix, "rigid", name, 0), name, margin) for matrix, margin in starts for name in similarities]
+    rough = _distinct(levels[0], rough)
+    rigids = all_fitted([(matrix, "rigid", name, 1) for matrix, name, _ in rough])
+    turned = rigids[np.argmax([pose.score / margin for pose, (_, _, margin) in zip(rigids, rough, strict=True)])]
     best = turned if turned.score > _OVER_GIVEN * placed.score else placed
     rivals = {"given": placed, "rigid": turned}
     doubt = ""
     tick(0.7)
     if not rigid and not judge.is_slice:
         # At the coarsest level one scan's scalp can match another's brain, so a stretch also starts above it.
-        affines = [fitted(best.matrix, "affine", name, level) for name, level in (("mi", 0), ("mi", 1), ("mind", 0))]
+        affines = all_fitted([(best.matrix, "affine", *way) for way in (("mi", 0), ("mi", 1), ("mind", 0))])
         rivals["affine"] = max(affines, key=lambda pose: pose.score)
         if rivals["affine"].score > _OVER_RIGID * best.score:
             if _corroborated(judge, best, max(affines[:2], key=lambda pose: pose.score), affines[2]):
@@ -122,6 +130,15 @@ def pose_near_landmarks(
         return found
     own, why = Pose(start, _score(again.level, start)), "Every pose that the images favour lies far from the pairs."
     return PoseChoice(own, own, Choice("pose", "landmarks", why), again.level)
+
+
+def _distinct(level: PoseLevel, rough: list[_Rough]) -> list[_Rough]:
+    """A pose that has met a more trusted one would end where that does, and lose to it."""
+    return [
+        (matrix, name, margin)
+        for number, (matrix, name, margin) in enumerate(rough)
+        if not any(name == by and level.distance(matrix, other) < _SAME_VOXELS for other, by, _ in rough[:number])
+    ]
 
 
 def _score(level: PoseLevel, matrix: np.ndarray) -> float:

@@ -8,7 +8,6 @@ from itertools import combinations
 
 import numpy as np
 import torch
-from scipy.linalg import polar
 from torch import Tensor
 
 from bayesreg.align.pair import read_through
@@ -19,11 +18,11 @@ from bayesreg.kernels.force import force
 from bayesreg.kernels.ncc import box_mean
 from bayesreg.kernels.separable import filter_axes
 from bayesreg.kernels.taps import Banded
-from bayesreg.kernels.warp import identity_grid
 from bayesreg.prepare.pyramid import even_spacing, with_even_spacing
 from bayesreg.prepare.scan import Scan
 from bayesreg.prepare.working_grid import foreground_box
 from bayesreg.progress import Tick
+from bayesreg.spatial.grid import apply_matrix
 from bayesreg.spatial.poses import is_flat, placed
 
 LEVELS = ((12_000, 60), (80_000, 40), (500_000, 15))  # Voxels, and the most steps.
@@ -77,6 +76,10 @@ class PoseLevel:
         """The weight of each voxel at which both scans have data."""
         return self._weight * read_through(*self.moving.known, pose, self.fixed.grid)
 
+    def distance(self, pose: np.ndarray, other: np.ndarray) -> float:
+        """The furthest that two poses take a voxel apart, in the level's voxels."""
+        return float(np.linalg.norm(apply_matrix(pose - other, self.fixed.grid.corners()), axis=1).max()) / self.spacing
+
     def score(self, pose: np.ndarray) -> float:
         """Mutual information, lowered where little is compared: a sliver of overlap can match by chance."""
         similarity = make_similarity("mi", self.fixed.image, self.overlap(pose))
@@ -107,12 +110,12 @@ class PoseLevel:
         margin = _MARGIN * self._free
         wider = grid.subgrid(-margin, grid.shape + 2 * margin)
         moving = describe(read_through(self.moving.readable, self.moving.grid, start, wider), self._reach)
-        weight, voxels = used * self._descriptor_weight(start), identity_grid(grid.shape, moving)
+        weight, pull = used * self._descriptor_weight(start), moving.new_zeros(3, *grid.shape)
+        to_wider = wider.inverse_affine @ np.linalg.inv(start)
 
         def descriptor_force(pose: np.ndarray) -> Tensor:
-            matrix = moving.new_tensor(wider.inverse_affine @ np.linalg.solve(start, pose) @ grid.affine)
-            positions = torch.tensordot(matrix[:3, :3], voxels, 1).add_(matrix[:3, 3].view(3, 1, 1, 1))
-            return compare(self._fixed_descriptors, moving, positions, weight, force=True)
+            matrix = to_wider @ pose @ grid.affine
+            return compare(self._fixed_descriptors, moving, None, weight, force=True, matrix=matrix, out=pull)
 
         return descriptor_force
 
@@ -163,19 +166,23 @@ class PoseLevel:
         """
         directions = self._directions[rigid]
         sizes, previous = np.full(len(directions), first_step), np.zeros(len(directions))
+        directions, unframed = directions.reshape(len(directions), 12), np.linalg.inv(self._frame)
+        stretch = stretch_of(matrix)
         for step in range(steps):
             if step % _REFRESH == 0:
                 force_at = self._force_near(matrix, similarity, used)
-            signs = np.sign(np.tensordot(directions, self._slopes(force_at(matrix)), 2))
+            signs = np.sign(directions @ self._slopes(force_at(matrix)).ravel())
             agreement = signs * previous
             sizes = np.minimum(sizes * np.where(agreement < 0, 0.5, 1 + 0.2 * agreement), 1.0)
             previous = np.where(agreement < 0, 0, signs)
             change = np.eye(4)
-            change[:3] += np.tensordot(previous * sizes, directions, 1)
+            change[:3] += (previous * sizes @ directions).reshape(3, 4)
             if rigid or self.is_slice:
-                change[:3, :3] = polar(change[:3, :3])[0]
-            moved = matrix @ self._frame @ change @ np.linalg.inv(self._frame)
-            if stretch_of(moved) > max(_MAX_STRETCH, stretch_of(matrix)) or (sizes * np.abs(signs)).max() < 0.01:
+                left, _, right = np.linalg.svd(change[:3, :3])
+                change[:3, :3] = left @ right  # The nearest rotation.
+            moved = matrix @ self._frame @ change @ unframed
+            before, stretch = stretch, stretch if rigid or self.is_slice else stretch_of(moved)
+            if stretch > max(_MAX_STRETCH, before) or (sizes * np.abs(signs)).max() < 0.01:
                 break
             matrix = moved
         return matrix

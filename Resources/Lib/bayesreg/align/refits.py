@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,8 +12,10 @@ from torch import Tensor
 from bayesreg.align.deformable import Stage, ascend, optimise_deformation
 from bayesreg.align.discrete import search_displacements
 from bayesreg.align.pair import Pair, field_taps
+from bayesreg.kernels.runtime import side_by_side
 from bayesreg.kernels.separable import filter_axes, smooth
 from bayesreg.kernels.warp import compose, per_axis
+from bayesreg.progress import Tick, no_tick
 
 _SURVEY_VOXELS = 500_000  # Larger scans are surveyed at half their resolution.
 _SMALLEST_LEVEL = 2_000  # Voxels; a coarser level of a small image holds no anatomy.
@@ -43,6 +46,8 @@ OTHER_START = Way("searched from the other pose", search=True, other_start=True)
 INTENSITIES = Way("intensities alone", descriptors=False)
 BACKWARD = Way("backward", descriptors=False, backward=True)
 DESCRIPTORS = Way("descriptors alone", intensities=False)
+Order = tuple[Way, float, Tensor | None]
+"""The arguments of `Survey.fit`."""
 
 
 def _stage(template: Stage, step: int, smoothness: float) -> Stage:
@@ -104,6 +109,10 @@ class Survey:
         if way.backward:
             field = _inverted(field, pair.node_steps(self.node_step))
         return self.pair.rebased(field, self.other_pose, self.node_step) if way.other_start else field
+
+    def fits(self, orders: Sequence[Order], tick: Tick = no_tick) -> list[Tensor]:
+        """Several fits, side by side."""
+        return side_by_side(lambda order: self.fit(*order), orders, self.pair.fixed.image, tick)
 
     def gathered(self, values: Tensor) -> Tensor:
         """Values at the level's voxels, summed onto the nodes."""

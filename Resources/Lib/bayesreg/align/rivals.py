@@ -22,9 +22,10 @@ from bayesreg.align.discrete import CostVolume, cost_volume
 from bayesreg.align.refits import SEARCHED, Survey
 from bayesreg.align.terms import make_terms
 from bayesreg.fields.jacobian import node_volumes
+from bayesreg.kernels.minima import barrier_margins, nearby_minima
+from bayesreg.kernels.runtime import as_array, run_in_threads
 from bayesreg.kernels.separable import filter_axes, smooth
 from bayesreg.kernels.spline import NODE_STEP
-from bayesreg.kernels.warp import per_axis
 
 _MOST_SEARCHED_VOXELS = 160_000  # The two finest levels of at most this size are searched; each takes under a second.
 _LEAST_SHIFT = 2.5  # In the level's voxels. Nearer minima are one basin.
@@ -77,7 +78,7 @@ def rivals_of(fitted: Deformation) -> list[Rival]:
 
 def _refined(survey: Survey, fork: _Fork) -> tuple[Tensor, float]:
     """The offset between the fits from both starts, and its deficit."""
-    own, other = (survey.fit(SEARCHED, _SUPPLE, start) for start in (fork.own, fork.other))
+    own, other = survey.fits([(SEARCHED, _SUPPLE, start) for start in (fork.own, fork.other)])
     offset = (other - own) * fork.region
     return offset, _deficit(survey, own, offset)
 
@@ -106,36 +107,35 @@ def _folds(fitted: Deformation, offset: Tensor) -> bool:
     survey = fitted.survey
     steps = survey.pair.node_steps(survey.node_step)
     field = unfolded(survey.pair.on_nodes(fitted.field, NODE_STEP, survey.node_step) + offset, steps)
-    folded = node_volumes(field / per_axis(steps, field)) <= 0
+    folded = node_volumes(field, steps) <= 0
     return bool(survey.weight[folded].sum() > _MOST_FOLDED * survey.weight.sum())
 
 
 def _second_minimum(volume: CostVolume, field: Tensor) -> _Fork | None:
     """At the block where another displacement is nearly as cheap as the fit's, behind the highest barrier."""
-    choices, fitted = volume.choices, volume.on_blocks(field).flatten(1).T
-    costs, apart = smooth(volume.costs, _PATCH_BLOCKS * volume.closeness).flatten(1), torch.cdist(choices, fitted)
-    own, nearest = costs.masked_fill(apart > _SAME_MINIMUM, math.inf).min(0)
-    halves = _nearest_choices(choices, (choices[:, None] + choices[nearest]).div_(2))
-    margins = costs.gather(0, halves) - own - (costs - own).clamp_(min=0) / _MOST_DEFICIT
-    margins = margins.nan_to_num_(0, 0, 0).masked_fill_(apart < _LEAST_SHIFT, 0)
-    shift, block = divmod(int(margins.argmax()), len(fitted))
-    contrast, blocks = (costs.mean(0) - own).clamp_(min=0).cpu().numpy(), volume.costs.shape[1:]
-    if float(margins[shift, block]) * contrast.sum() <= _LEAST_BARRIER * np.square(contrast).sum():
+    rough, smoothed = volume.on_blocks(field), smooth(volume.costs, _PATCH_BLOCKS * volume.closeness)
+    costs, choices, fitted = (as_array(part.cpu()) for part in (smoothed.flatten(1), volume.choices, rough.flatten(1)))
+    own, nearest = nearby_minima(costs, choices, fitted, _SAME_MINIMUM)
+    starts, columns = np.unique(nearest, return_inverse=True)
+    halfway = _nearest_choices(choices, (choices[:, None] + choices[starts]) / 2), columns
+    margins, limits = np.empty_like(costs), (_LEAST_SHIFT, 1 / _MOST_DEFICIT)
+    run_in_threads(barrier_margins, len(choices), costs, choices, fitted, own, halfway, limits, margins)
+    shift, block = divmod(int(margins.argmax()), len(own))
+    contrast = (costs.mean(0) - own).clip(min=0)
+    if margins[shift, block] * contrast.sum() <= _LEAST_BARRIER * np.square(contrast).sum():
         return None
-    parts = ndimage.label((margins[shift] > 0.25 * margins[shift, block]).view(blocks).cpu().numpy())[0]
+    parts = ndimage.label((margins[shift] > 0.25 * margins[shift, block]).reshape(rough.shape[1:]))[0]
     distances = ndimage.distance_transform_edt(parts != parts.flat[block], volume.block_voxels)
     # The jump fades over its own length, so that it does not fold.
-    share = costs.new_tensor(np.exp(-0.5 * (distances / float(apart[shift, block])) ** 2))
+    share = field.new_tensor(np.exp(-0.5 * (distances / np.linalg.norm(choices[shift] - fitted[:, block])) ** 2))
     region = filter_axes(2 * share, volume.to_nodes).clamp_(max=1)
-    rough = fitted.T.reshape(3, *blocks)
-    starts = (torch.lerp(rough, choices[index].view(3, 1, 1, 1), share) for index in (nearest[block], shift))
-    own_start, other_start = (torch.lerp(field, volume.on_nodes(start), region) for start in starts)
+    ends = (torch.lerp(rough, volume.choices[index].view(3, 1, 1, 1), share) for index in (nearest[block], shift))
+    own_start, other_start = (torch.lerp(field, volume.on_nodes(end), region) for end in ends)
     return _Fork(own_start, other_start, region)
 
 
-def _nearest_choices(choices: Tensor, vectors: Tensor) -> Tensor:
+def _nearest_choices(choices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """The index of the choice that lies nearest to each of `vectors` (..., 3), through a table of whole voxels."""
-    reach = math.ceil(float(choices.abs().max()))
-    cells = np.moveaxis(np.indices((2 * reach + 1,) * 3), 0, -1) - reach
-    table = torch.from_numpy(KDTree(choices.cpu().numpy()).query(cells)[1]).to(choices.device)
-    return table[vectors.round_().clamp_(-reach, reach).add_(reach).int().unbind(-1)]
+    reach = math.ceil(np.abs(choices).max())
+    table = KDTree(choices).query(np.moveaxis(np.indices((2 * reach + 1,) * 3), 0, -1) - reach)[1]
+    return table[tuple(np.moveaxis(vectors.round().astype(int) + reach, -1, 0))]

@@ -9,7 +9,7 @@ from bayesreg.align.pair import Pair, field_taps, read_through
 from bayesreg.kernels.descriptors import compare, describe
 from bayesreg.kernels.force import force
 from bayesreg.kernels.separable import filter_axes
-from bayesreg.kernels.warp import identity_grid, per_axis
+from bayesreg.kernels.warp import per_axis
 
 DESCRIPTOR_MARGIN = 8
 """The moving descriptors reach this many of a level's finest voxels beyond the fixed grid."""
@@ -57,16 +57,18 @@ class DescriptorTerm:
         self._descriptors, self._weight = descriptors_of(pair, step), pair.weight(field, step, node_step)
         self._taps = field_taps(pair.grid, grid, pair.node_steps(node_step))
         self._scale = per_axis(pair.grid.spacing / grid.spacing, field)
-        self._voxels = identity_grid(grid.shape, field) + per_axis(descriptor_margin(pair, step), field)
+        self._into_margin = np.column_stack([np.eye(3), descriptor_margin(pair, step)])
+        self._moves, self._pull = field.new_empty(3, *grid.shape), field.new_zeros(3, *grid.shape)
 
     def pull(self, field: Tensor) -> Tensor:
-        return compare(*self._descriptors, self._positions(field), self._weight, force=True)
+        return self._compare(field, force=True, out=self._pull)
 
     def match(self, field: Tensor) -> Tensor:
-        return -compare(*self._descriptors, self._positions(field), self._weight, force=False)[0]
+        return -self._compare(field, force=False)[0]
 
-    def _positions(self, field: Tensor) -> Tensor:
-        return filter_axes(field * self._scale, self._taps).add_(self._voxels)
+    def _compare(self, field: Tensor, *, force: bool, out: Tensor | None = None) -> Tensor:
+        moves = filter_axes(field * self._scale, self._taps, out=self._moves)
+        return compare(*self._descriptors, moves, self._weight, force=force, matrix=self._into_margin, out=out)
 
 
 Term = IntensityTerm | DescriptorTerm

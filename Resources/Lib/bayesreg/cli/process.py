@@ -6,12 +6,14 @@ import gc
 import os
 import platform
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
 def tune_process() -> None:
     # torch's idle OpenMP threads would otherwise spin on the cores that the compiled loops need.
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+    # One page fault for each 2 MB of a large tensor, in place of one for each 4 kB.
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     # Importing torch makes a million objects, which the collector would search again and again, and once more at exit.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
@@ -20,3 +22,4 @@ def tune_process() -> None:
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
         mallopt(_M_TRIM_THRESHOLD, 256 * 2**20)
+        mallopt(_M_ARENA_MAX, 1)  # What one thread has freed then serves the others too.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage, stats
+from scipy import ndimage
 
 BAND_VOXELS = 3
 BINS = 10
@@ -66,4 +66,6 @@ def rank_correlation(first: np.ndarray, second: np.ndarray) -> float:
     """Spearman's r; NaN where there are under three values, or one side does not vary."""
     if len(first) < 3 or np.ptp(first) == 0 or np.ptp(second) == 0:
         return float("nan")
+    from scipy import stats  # It takes half a second to load.
+
     return float(stats.spearmanr(first, second).statistic)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy.special import chdtr
 
 from bayesreg.evaluation.calibration import rank_correlation
 from bayesreg.spatial import Points
@@ -22,7 +22,7 @@ class PointCheck:
         """`carried` has covariances. They may be flat, as between two slices."""
         assert carried.covariances is not None
         misses, precisions = carried.positions - truth, np.linalg.pinv(carried.covariances, hermitian=True)
-        levels = stats.chi2.cdf(np.einsum("na,nab,nb->n", misses, precisions, misses), 3)
+        levels = chdtr(3, np.einsum("na,nab,nb->n", misses, precisions, misses).clip(min=0))  # Chi-squared.
         return cls(np.linalg.norm(misses, axis=1), np.asarray(carried.errors_mm), levels)
 
     def figures(self) -> dict[str, float | None]:

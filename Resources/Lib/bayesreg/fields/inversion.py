@@ -27,9 +27,9 @@ def _as_spline(field: DisplacementField | SplineField) -> SplineField:
 def _spline_preimages(spline: SplineField, targets: np.ndarray) -> np.ndarray:
     """For targets (rows, n, 3) whose neighbours in a row lie near each other."""
     coefficients = spline.vectors @ spline.grid.inverse_affine[:3, :3].T.astype(np.float32)
-    indices = spline.grid.to_index(targets)
+    indices = AffineTransform(spline.grid.inverse_affine)(targets)
     run_in_threads(invert_spline, len(indices), coefficients, indices, indices, pieces=16)
-    return spline.grid.to_world(indices)
+    return AffineTransform(spline.grid.affine)(indices)
 
 
 def preimages(transform: Transform, points: np.ndarray) -> np.ndarray:

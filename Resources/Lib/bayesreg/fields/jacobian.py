@@ -8,7 +8,8 @@ from torch import Tensor
 
 from bayesreg.fields.operations import gradient
 from bayesreg.kernels.inversion import determinants
-from bayesreg.kernels.runtime import map_in_threads
+from bayesreg.kernels.runtime import as_array, map_in_threads, run_in_threads, use_compiled
+from bayesreg.kernels.volumes import volume_planes
 from bayesreg.spatial.grid import Grid
 from bayesreg.spatial.transforms import AffineTransform, CompositeTransform, Transform
 from bayesreg.spatial.volume import Volume
@@ -37,9 +38,15 @@ def volume_change(slopes: Sequence[Tensor]) -> Tensor:
     return (a * torch.linalg.cross(b, c[0], dim=0)).sum(0) if c else a[0] * b[1] - a[1] * b[0]
 
 
-def node_volumes(displacement: Tensor) -> Tensor:
-    """The Jacobian determinant at every node of a 2D or 3D displacement (D, *shape), in steps between nodes."""
-    return volume_change([slope[0] for slope in gradient(displacement[None])])
+def node_volumes(displacement: Tensor, node_steps: float | np.ndarray = 1.0) -> Tensor:
+    """The Jacobian determinant at every node of a 2D or 3D displacement (D, *shape), with nodes `node_steps` apart."""
+    steps = np.ones(len(displacement)) * node_steps
+    if len(displacement) == 3 and use_compiled(displacement):
+        out = torch.empty(displacement.shape[1:])
+        run_in_threads(volume_planes, len(out), as_array(displacement), steps, out.numpy(), voxels=out.numel())
+        return out
+    in_steps = displacement / displacement.new_tensor(steps).view(-1, *[1] * len(steps))
+    return volume_change([slope[0] for slope in gradient(in_steps[None])])
 
 
 def folding_percent(displacement: Tensor) -> float:

@@ -1,5 +1,6 @@
 """The affine start: every scan's pose, in a space that favours none of them."""
 
+import threading
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from bayesreg.groupwise.bayes.trials import distance_when_deformed
 from bayesreg.groupwise.iterative.schedules import MULTIPLE
 from bayesreg.groupwise.iterative.similarity import Group
 from bayesreg.groupwise.space import CommonBox, Foreground, coarse, place_scans
+from bayesreg.kernels.runtime import side_by_side
 from bayesreg.moved import formerly
 from bayesreg.prepare.scan import Scan
 from bayesreg.progress import Tick, no_tick
@@ -44,12 +46,16 @@ def affine_start(
     sizes, count = np.argsort([foreground.volume for foreground in foregrounds], kind="stable"), len(foregrounds)
 
     def matches(chosen: int, numbers: Sequence[int], tick: Tick) -> list[_Match]:
-        reference, found = coarse(scan(chosen)), []
-        for place, number in enumerate(numbers):
-            tick(place / len(numbers))
-            pair = foregrounds[chosen], foregrounds[number]
-            found.append(_ITSELF if number == chosen else _match(reference, coarse(scan(number)), *pair, rigid))
-        return found
+        reference, reading = coarse(scan(chosen)), threading.Lock()
+
+        def match(number: int) -> _Match:
+            if number == chosen:
+                return _ITSELF
+            with reading:  # Only one scan at a time is held at its full size.
+                moving = coarse(scan(number))
+            return _match(reference, moving, foregrounds[chosen], foregrounds[number], rigid)
+
+        return side_by_side(match, numbers, reference.image, tick)
 
     chosen = int(sizes[count // 2])
     found = matches(chosen, range(count), tick)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import re
-import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from pathlib import Path
@@ -17,6 +16,7 @@ from nibabel.nifti2 import Nifti2Header
 from nibabel.spatialimages import HeaderDataError
 
 from bayesreg.errors import InputError
+from bayesreg.io.compression import gzip_packer
 from bayesreg.io.files import damaged, open_binary, suffix_of
 from bayesreg.io.stored import FLIP_LPS, Content, NiftiMarks, StoredImage
 from bayesreg.io.voxel_streams import RawVoxels
@@ -31,6 +31,7 @@ _SCANNER_SPACE = 1
 _INTENT_DISPLACEMENT, _INTENT_VECTOR = 1006, 1007
 _COLOUR_INTENTS = (2003, 2004)
 _MGH_HEADER_BYTES = 284
+_SLAB_PLANES = 16  # Of single precision, one cache line.
 _MAX_NIFTI1_LENGTH = 32767
 _BAD_HEADER = (HeaderDataError, KeyError, ValueError, OverflowError)
 
@@ -155,17 +156,21 @@ def write_nifti_frames(
     header.set_qform(grid.affine, _SCANNER_SPACE if right_angled else 0)
     header.set_sform(grid.affine, _SCANNER_SPACE)
     start = header.binaryblock.ljust(header.single_vox_offset, b"\0")
-    planes = (np.ascontiguousarray(plane).data for block in chain([data], frames) for plane in block.T)
+    planes = (slab.data for block in chain([data], frames) for slab in _slabs_as_stored(block))
     with path.open("wb") as stream:
         if suffix_of(path) != ".nii.gz":
             stream.writelines(chain([start], planes))
             return
-        # Measured values hardly repeat but in runs, and looking for runs alone is several times faster.
-        strategy = zlib.Z_RLE if data.dtype.kind == "f" else zlib.Z_DEFAULT_STRATEGY
-        gzip = zlib.compressobj(1, wbits=31, strategy=strategy)
+        gzip = gzip_packer(data.dtype)
         stream.write(gzip.compress(start))
         stream.writelines(gzip.compress(plane) for plane in planes)
         stream.write(gzip.flush())
+
+
+def _slabs_as_stored(data: np.ndarray) -> Iterator[np.ndarray]:
+    """Each is first copied as it lies, so that it is transposed within the cache."""
+    for first in range(0, data.shape[2], _SLAB_PLANES):
+        yield np.ascontiguousarray(data[:, :, first : first + _SLAB_PLANES].copy("K").T)
 
 
 def _partner(path: Path, extension: str) -> Path:

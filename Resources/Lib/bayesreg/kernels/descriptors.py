@@ -11,11 +11,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bayesreg.kernels.lanes import WIDTH, load, splat, total
+from bayesreg.kernels.lanes import (
+    WIDTH,
+    any_less,
+    load,
+    load_part,
+    load_strided,
+    prefetch,
+    ramp,
+    splat,
+    store,
+    store_part,
+    total,
+    totals,
+    where_less,
+)
 from bayesreg.kernels.runtime import as_array, compiled, inlined, run_in_threads, use_compiled
 from bayesreg.kernels.separable import filter_axes, smooth
 from bayesreg.kernels.taps import linear_taps
-from bayesreg.kernels.warp import sample_twin
+from bayesreg.kernels.warp import cell, clamp, identity_grid, sample_twin
 
 CHANNELS = 12
 _NEIGHBOURS = [(axis, side) for axis in range(3) for side in (-1, 1)]
@@ -31,29 +45,47 @@ def describe(image: Tensor, reach: np.ndarray) -> Tensor:
         for sizes in [list(enumerate(image.shape))]
         for axis, side in _NEIGHBOURS
     ]
-    distances = image.new_empty(CHANNELS, *image.shape)
-    for channel, (a, b) in enumerate(_PAIRS):
-        torch.sub(shifted[a], shifted[b], out=distances[channel]).square_()
-    del shifted
-    distances = smooth(distances, _PATCH_SIGMA * reach)
+    distances = smooth(_squared_differences(shifted), _PATCH_SIGMA * reach)
     floor = _CONTRAST_FLOOR * float(as_array(distances[:, ::2, ::2].cpu()).mean()) + 1e-9
     if not use_compiled(distances):
         return normalise_twin(distances, floor)
-    out = torch.zeros(*image.shape, WIDTH)
-    run_in_threads(_normalise, image.numel(), as_array(distances).reshape(CHANNELS, -1), floor, out.numpy().reshape(-1))
+    out = torch.empty(*image.shape, WIDTH)
+    run_in_threads(_normalise, image.numel(), as_array(distances), floor, out.numpy().reshape(-1))
+    return out
+
+
+def _squared_differences(shifted: list[Tensor]) -> Tensor:
+    out = shifted[0].new_empty(CHANNELS, *shifted[0].shape)
+    for channel, (a, b) in zip(out, _PAIRS, strict=True):
+        if use_compiled(out):
+            _square_difference(as_array(shifted[a]), as_array(shifted[b]), channel.numpy())
+        else:
+            torch.sub(shifted[a], shifted[b], out=channel).square_()
     return out
 
 
 @compiled
+def _square_difference(first: np.ndarray, second: np.ndarray, out: np.ndarray) -> None:
+    for at in range(0, out.size, WIDTH):
+        difference = load_part(first, at, out.size - at) - load_part(second, at, out.size - at)
+        store_part(out, at, out.size - at, difference * difference)
+
+
+@compiled
 def _normalise(distances: np.ndarray, floor: float, out: np.ndarray, start: int, stop: int) -> None:
-    for voxel in range(start, stop):
-        least, mean = distances[0, voxel], np.float32(0)
+    """Sixteen voxels at a time, whose channels are then turned to lie side by side."""
+    size, block = distances.size // CHANNELS, np.zeros((WIDTH, WIDTH), np.float32)
+    for first in range(start, stop, WIDTH):
+        count, least, summed = min(stop - first, WIDTH), splat(np.inf), splat(0.0)
         for channel in range(CHANNELS):
-            least, mean = min(least, distances[channel, voxel]), mean + distances[channel, voxel]
-        scale = np.float32(0.25 / (mean / CHANNELS - least + floor))
+            distance = load_part(distances, channel * size + first, count)
+            least, summed = where_less(distance, least, distance, least), summed + distance
+        scale = 0.25 / (summed * (1 / CHANNELS) - least + floor)
         for channel in range(CHANNELS):
-            root = np.float32(1) / (np.float32(1) + (distances[channel, voxel] - least) * scale)
-            out[voxel * WIDTH + channel] = (root * root) * (root * root)
+            root = 1.0 / (1.0 + (load_part(distances, channel * size + first, count) - least) * scale)
+            store(block, channel * WIDTH, (root * root) * (root * root))
+        for voxel in range(count):
+            store(out, (first + voxel) * WIDTH, load_strided(block, voxel, WIDTH))
 
 
 def normalise_twin(distances: Tensor, floor: float) -> Tensor:
@@ -65,19 +97,39 @@ def normalise_twin(distances: Tensor, floor: float) -> Tensor:
 
 def descriptor_correlation(first: Tensor, second: Tensor, inside: Tensor) -> float:
     """How alike two scans' descriptors vary within a mask: 0 for unrelated scans, and at most 1."""
-    a, b = (values[inside][:, :CHANNELS].double().cpu().numpy() for values in (first, second))
-    if len(a) < 2:
+    sums, count = _channel_sums(*(as_array(values.float().cpu()) for values in (first, second)), as_array(inside.cpu()))
+    if count < 2:
         return 0.0
-    a, b = a - a.mean(0), b - b.mean(0)
-    return float((a * b).sum() / (np.sqrt((a * a).sum() * (b * b).sum()) + 1e-12))
+    a, b, aa, ab, bb = sums
+    spreads = np.maximum([(aa - a * a / count).sum(), (bb - b * b / count).sum()], 0)
+    return (
+        float((ab - a * b / count).sum() / (np.sqrt(spreads.prod()) + 1e-12)) if spreads.min() > 1e-9 * count else 0.0
+    )
+
+
+@compiled
+def _channel_sums(first: np.ndarray, second: np.ndarray, inside: np.ndarray) -> tuple[np.ndarray, int]:
+    """Each channel's sums of a, b, aa, ab and bb, and the number of voxels."""
+    sums, count = np.zeros((5, CHANNELS)), 0
+    ones, others = first.reshape(-1, WIDTH), second.reshape(-1, WIDTH)
+    for voxel, counts in enumerate(inside.ravel()):
+        count += counts
+        for channel in range(CHANNELS if counts else 0):
+            a, b = np.float64(ones[voxel, channel]), np.float64(others[voxel, channel])
+            sums[0, channel] += a
+            sums[1, channel] += b
+            sums[2, channel] += a * a
+            sums[3, channel] += a * b
+            sums[4, channel] += b * b
+    return sums, count
 
 
 @inlined
-def _cell(position: np.float32, size: int) -> tuple[int, int, np.float32]:
-    """The lower neighbour, the step to the upper one, and the fraction past the lower. NaN reads the first voxel."""
-    position = min(position, np.float32(size - 1)) if position > 0 else np.float32(0)
-    low = int(position)
-    return low, min(size - 1 - low, 1), position - np.float32(low)
+def _store_cell(cells: np.ndarray, axis: int, k: int, position: Any, size: int) -> None:
+    """The lower neighbour along one axis, and the fraction past it. An axis of one voxel has both 0."""
+    low, fraction = cell(clamp(position, 0.0, size - 1.0), max(size, 2))
+    store(cells, 2 * axis * cells.shape[1] + k, low)
+    store(cells, (2 * axis + 1) * cells.shape[1] + k, fraction)
 
 
 @compiled
@@ -85,35 +137,51 @@ def _compare_planes(
     fixed: np.ndarray,
     moving: np.ndarray,
     positions: np.ndarray,
+    matrix: np.ndarray,
     weight: np.ndarray,
     out: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
-    """With three channels in `out` it takes the force, and with one the distance."""
+    """With three channels in `out` it takes the force, and with one the distance. `positions` may be empty."""
     size_x, size_y, size_z, _ = fixed.shape
     row, plane = size_z * WIDTH, size_y * size_z * WIDTH
     moving_row = moving.shape[2] * WIDTH
     moving_plane = moving.shape[1] * moving_row
+    x, y, z = moving_plane * (moving.shape[0] > 1), moving_row * (moving.shape[1] > 1), WIDTH * (moving.shape[2] > 1)
+    cells = np.empty((6, size_z + WIDTH), np.float32)
     for i in range(start, stop):
         for j in range(size_y):
-            for k in range(size_z):
-                share = weight[i, j, k]
-                if share == 0:
+            origin = (i * size_y + j) * size_z
+            for first in range(0, size_z, WIDTH):
+                count = size_z - first
+                if not any_less(0.0, load_part(weight, origin + first, count)):
                     continue
-                a, x, u = _cell(positions[0, i, j, k], moving.shape[0])
-                b, y, v = _cell(positions[1, i, j, k], moving.shape[1])
-                c, z, w = _cell(positions[2, i, j, k], moving.shape[2])
-                at, x, y, z = a * moving_plane + b * moving_row + c * WIDTH, x * moving_plane, y * moving_row, z * WIDTH
+                for axis in range(3):
+                    position = (ramp() + first) * matrix[axis, 2]
+                    position += matrix[axis, 0] * i + matrix[axis, 1] * j + matrix[axis, 3]
+                    if positions.size:
+                        position += load_part(positions, axis * weight.size + origin + first, count)
+                    _store_cell(cells, axis, first, position, moving.shape[axis])
+            for k in range(np.uint64(size_z)):
+                share = weight[i, j, k]
+                if not share > 0:
+                    continue
+                at = int(cells[0, k]) * moving_plane + int(cells[2, k]) * moving_row + int(cells[4, k]) * WIDTH
+                u, v, w = cells[1, k], cells[3, k], cells[5, k]
                 near, far = _bilinear(moving, at, y, z, v, w), _bilinear(moving, at + x, y, z, v, w)
-                at = i * plane + j * row + k * WIDTH
+                prefetch(moving, at + x + y + 4 * WIDTH)
+                at = (origin + np.int64(k)) * WIDTH
+                prefetch(fixed, at + plane + 4 * WIDTH)
                 residual = load(fixed, at) - (near + (far - near) * u)
                 if len(out) == 1:
                     out[0, i, j, k] = total(residual * residual) * share
                 else:
-                    out[0, i, j, k] = total(residual * _across(fixed, at, plane, i, size_x)) * share
-                    out[1, i, j, k] = total(residual * _across(fixed, at, row, j, size_y)) * share
-                    out[2, i, j, k] = total(residual * _across(fixed, at, WIDTH, k, size_z)) * share
+                    along_x = residual * _across(fixed, at, plane, i, size_x)
+                    along_y = residual * _across(fixed, at, row, j, size_y)
+                    along_z = residual * _across(fixed, at, WIDTH, np.int64(k), size_z)
+                    a, b, c, _ = totals(along_x, along_y, along_z, along_z)
+                    out[0, i, j, k], out[1, i, j, k], out[2, i, j, k] = a * share, b * share, c * share
 
 
 @inlined
@@ -130,17 +198,34 @@ def _across(values: np.ndarray, at: int, pitch: int, index: int, size: int) -> A
     return load(values, at + step) - load(values, at - step)
 
 
-def compare(fixed: Tensor, moving: Tensor, positions: Tensor, weight: Tensor, *, force: bool) -> Tensor:
+def compare(
+    fixed: Tensor,
+    moving: Tensor,
+    positions: Tensor | None,
+    weight: Tensor,
+    *,
+    force: bool,
+    matrix: np.ndarray | None = None,
+    out: Tensor | None = None,
+) -> Tensor:
     """The weighted squared distance (1, X, Y, Z) to `moving` at the voxel `positions` (3, X, Y, Z), or its force.
+
+    Each voxel's own index through the affine `matrix`, if there is one, is added to its position. `out` is a hint: what
+    an earlier call with this weight returned.
 
     The force (3, X, Y, Z) lowers the distance. It uses the fixed descriptors' gradient: that of the interpolated ones
     would pull every position to the middle between voxels, where interpolation smooths most. Across the grid's edge
     there is none, since a one-sided difference shares the voxel's noise and so always pushes the same way.
     """
-    if not use_compiled(fixed, moving, positions):
-        return compare_twin(fixed, moving, positions, weight, force=force)
-    out = torch.zeros(3 if force else 1, *weight.shape)
-    run_in_threads(_compare_planes, len(fixed), *map(as_array, (fixed, moving, positions, weight)), out.numpy())
+    matrix = np.zeros((3, 4), np.float32) if matrix is None else np.float32(matrix[:3])
+    if not use_compiled(fixed, moving, weight if positions is None else positions):
+        affine = weight.new_tensor(matrix)
+        placed = torch.tensordot(affine[:, :3], identity_grid(weight.shape, weight), 1) + affine[:, 3, None, None, None]
+        return compare_twin(fixed, moving, placed if positions is None else placed + positions, weight, force=force)
+    out = torch.zeros(3 if force else 1, *weight.shape) if out is None else out
+    places = np.empty((0, 0, 0, 0), np.float32) if positions is None else as_array(positions)
+    operands = as_array(fixed), as_array(moving), places, matrix, as_array(weight)
+    run_in_threads(_compare_planes, len(fixed), *operands, out.numpy(), voxels=5 * weight.numel())
     return out
 
 
@@ -188,6 +273,11 @@ def structure_tensor_twin(values: Tensor, weight: Tensor) -> Tensor:
     return torch.stack([(a * b).sum(-1) for a, b in combinations_with_replacement(slopes, 2)]) * weight
 
 
+@inlined
+def _weighted_square(values: Any, weight: float) -> Any:
+    return values * weight * values
+
+
 @compiled
 def _block_costs(
     fixed: np.ndarray,
@@ -201,7 +291,7 @@ def _block_costs(
 ) -> None:
     size_x, size_y, size_z, _ = fixed.shape
     own, other = np.empty(block.prod(), np.int64), np.empty(block.prod(), np.int64)
-    shares = np.empty(block.prod(), np.float32)
+    shares, last = np.empty(block.prod(), np.float32), len(shifts) - 1
     for a in range(start, stop):
         for b in range(out.shape[1]):
             for c in range(out.shape[2]):
@@ -213,12 +303,17 @@ def _block_costs(
                                 own[count], shares[count] = ((i * size_y + j) * size_z + k) * WIDTH, weight[i, j, k]
                                 other[count] = ((i * moving.shape[1] + j) * moving.shape[2] + k) * WIDTH
                                 count += 1
-                for number in range(len(shifts) if count else 0):
-                    found = splat(0.0)
-                    for voxel in range(count):
-                        residual = load(fixed, own[voxel]) - load(moving, other[voxel] + shifts[number])
-                        found += residual * residual * shares[voxel]
-                    out[a, b, c, number] = total(found)
+                for n0 in range(0, len(shifts) if count else 0, 4):  # Four offsets share each load of a fixed voxel.
+                    n1, n2, n3 = min(n0 + 1, last), min(n0 + 2, last), min(n0 + 3, last)
+                    s0, s1, s2, s3 = shifts[n0], shifts[n1], shifts[n2], shifts[n3]
+                    f0 = f1 = f2 = f3 = splat(0.0)
+                    for voxel in range(np.uint64(count)):
+                        here, at, share = load(fixed, own[voxel]), other[voxel], shares[voxel]
+                        f0 += _weighted_square(here - load(moving, at + s0), share)
+                        f1 += _weighted_square(here - load(moving, at + s1), share)
+                        f2 += _weighted_square(here - load(moving, at + s2), share)
+                        f3 += _weighted_square(here - load(moving, at + s3), share)
+                    out[a, b, c, n0], out[a, b, c, n1], out[a, b, c, n2], out[a, b, c, n3] = totals(f0, f1, f2, f3)
 
 
 def block_costs(fixed: Tensor, moving: Tensor, weight: Tensor, block: np.ndarray, offsets: np.ndarray) -> Tensor:

@@ -39,7 +39,15 @@ def force(derivative: Tensor, warped: Tensor, spans: np.ndarray, out: Tensor | N
     if not use_compiled(derivative, warped):
         return force_twin(derivative, warped, spans)
     out = torch.zeros(3, *warped.shape) if out is None else out
-    run_in_threads(_force_planes, len(warped), as_array(derivative), as_array(warped), spans, out.numpy())
+    run_in_threads(
+        _force_planes,
+        len(warped),
+        as_array(derivative),
+        as_array(warped),
+        spans,
+        out.numpy(),
+        voxels=warped.numel() / 2,
+    )
     return out
 
 

@@ -121,7 +121,7 @@ class MutualInformation:
         if not use_compiled(warped):
             return self._look_up_twin(warped, table, slope=slope)
         out = torch.zeros(warped.shape)
-        run_in_threads(_look_up, len(warped), *self._operands(warped), table, slope, out.numpy())
+        run_in_threads(_look_up, len(warped), *self._operands(warped), table, slope, out.numpy(), voxels=out.numel())
         return out
 
     def _look_up_twin(self, warped: Tensor, table: np.ndarray, *, slope: bool) -> Tensor:

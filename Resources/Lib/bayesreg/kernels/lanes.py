@@ -9,6 +9,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
@@ -109,6 +110,20 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
+def load_strided(typing: Any, array: Any, offset: Any, stride: Any) -> Any:
+    """Sixteen elements that lie `stride` apart."""
+
+    def emit(builder: Any, array: Any, offset: Any, stride: Any) -> Any:
+        value = _FLOATS(ir.Undefined)
+        for lane in range(WIDTH):
+            place = builder.gep(array, [builder.add(offset, builder.mul(stride, _LONG(lane)))])
+            value = builder.insert_element(value, builder.load(place), _INT(lane))
+        return value
+
+    return _emits(_lanes, (array, offset, stride), emit)
+
+
+@intrinsic
 def load_part(typing: Any, array: Any, offset: Any, count: Any) -> Any:
     """At most `count` elements, and zeros after them."""
 
@@ -202,6 +217,45 @@ def total(typing: Any, value: Any) -> Any:
         return builder.extract_element(value, _INT(0))
 
     return _emits(types.float64, (value,), emit)
+
+
+@intrinsic
+def totals(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The sums of four vectors' lanes in single precision, for about the cost of one `total`."""
+
+    def emit(builder: Any, *vectors: Any) -> Any:
+        def pick(left: Any, right: Any, lanes: Any) -> Any:
+            return builder.shuffle_vector(left, right, ir.VectorType(_INT, len(lanes))(list(lanes)))
+
+        def halve(value: Any) -> Any:
+            half = value.type.count // 2
+            return builder.fadd(pick(value, value, range(half)), pick(value, value, range(half, 2 * half)))
+
+        def add_neighbours(left: Any, right: Any) -> Any:
+            even = np.array([0, 2, 8, 10, 4, 6, 12, 14])  # The order in which one instruction of AVX adds them.
+            return builder.fadd(pick(left, right, even.tolist()), pick(left, right, (even + 1).tolist()))
+
+        a, b, c, d = map(halve, vectors)
+        sums = halve(add_neighbours(add_neighbours(a, b), add_neighbours(c, d)))
+        return cgutils.pack_array(builder, [builder.extract_element(sums, _INT(lane)) for lane in range(4)])
+
+    return _emits(types.UniTuple(types.float32, 4), (a, b, c, d), emit)
+
+
+@intrinsic
+def any_less(typing: Any, left: Any, right: Any) -> Any:
+    """Whether `left < right` in any lane."""
+
+    def emit(builder: Any, left: Any, right: Any) -> Any:
+        less = builder.fcmp_ordered("<", _vector(builder, left), _vector(builder, right))
+        return builder.icmp_unsigned("!=", builder.bitcast(less, ir.IntType(WIDTH)), ir.IntType(WIDTH)(0))
+
+    return _emits(types.boolean, (left, right), emit)
+
+
+@intrinsic
+def root(typing: Any, value: Any) -> Any:
+    return _emits(_lanes, (value,), lambda builder, value: _call(builder, f"llvm.sqrt.v{WIDTH}f32", _FLOATS, value))
 
 
 @intrinsic

@@ -24,6 +24,24 @@ def weighted_sum(rows: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None
 
 
 @compiled
+def weighted_sums(rows: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """`out = weights @ rows` for a few sets of weights, which share each read of the rows."""
+    length, last = rows.shape[1], len(weights) - 1
+    for k in range(0, length, WIDTH):
+        for n0 in range(0, len(weights), 4):
+            n1, n2, n3 = min(n0 + 1, last), min(n0 + 2, last), min(n0 + 3, last)
+            a = b = c = d = splat(0.0)
+            for row in range(np.uint64(len(rows))):
+                values = load_part(rows, np.int64(row) * length + k, length - k)
+                a, b = a + values * weights[n0, row], b + values * weights[n1, row]
+                c, d = c + values * weights[n2, row], d + values * weights[n3, row]
+            store_part(out, n0 * length + k, length - k, a)
+            store_part(out, n1 * length + k, length - k, b)
+            store_part(out, n2 * length + k, length - k, c)
+            store_part(out, n3 * length + k, length - k, d)
+
+
+@compiled
 def row_dots(rows: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """`rows @ vector`, in double precision."""
     length, dots = rows.shape[1], np.zeros(len(rows))

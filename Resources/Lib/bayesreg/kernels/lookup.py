@@ -19,6 +19,13 @@ def continuous_index(matrix: np.ndarray, points: np.ndarray, n: int) -> tuple[fl
     )
 
 
+@compiled
+def map_points(matrix: np.ndarray, points: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
+    """BLAS is slow over an innermost axis of three, and its threads spin on the cores that these loops need."""
+    for n in range(start, stop):
+        out[n, 0], out[n, 1], out[n, 2] = continuous_index(matrix, points, n)
+
+
 @inlined
 def _inside(x: float, y: float, z: float, shape: tuple[int, ...]) -> bool:
     """ITK counts the outer half of the edge voxels as inside."""

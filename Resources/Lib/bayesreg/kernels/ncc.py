@@ -1,7 +1,7 @@
 """Local normalised cross-correlation, squared, over separable windows that are cut off at the grid's edge."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -27,14 +27,15 @@ def _window_weights(size: int, profile: np.ndarray) -> np.ndarray:
     return np.where((offsets >= 0) & (offsets < len(profile)), profile[offsets.clip(0, len(profile) - 1)], 0)
 
 
-def _window_taps(size: int, profile: np.ndarray) -> Banded:
-    weights = _window_weights(size, profile)
+@lru_cache(maxsize=64)
+def _window_taps(size: int, profile: tuple[float, ...]) -> Banded:
+    weights = _window_weights(size, np.array(profile))
     return Banded(weights / weights.sum(1, keepdims=True))
 
 
 def box_taps(size: int, radius: int) -> Banded:
     """The mean over a window that is cut off at the ends."""
-    return _window_taps(size, np.ones(2 * radius + 1))
+    return _window_taps(size, (1.0,) * (2 * radius + 1))
 
 
 def box_mean(values: Tensor, radius: int) -> Tensor:
@@ -217,7 +218,7 @@ class LocalNCC:
             shares[:size] = 1 / _window_weights(size, profile).sum(1)
         self._mean = partial(box_mean, radius=radius)
         if sigma is not None:
-            self._mean = partial(filter_axes, taps=list(map(_window_taps, fixed.shape, self._profiles)))
+            self._mean = partial(filter_axes, taps=list(map(_window_taps, fixed.shape, map(tuple, self._profiles))))
         mean = self._mean(fixed)
         variance = (self._mean(fixed * fixed) - mean**2).clamp_(min=0) + VARIANCE_FLOOR
         self._moments = torch.stack([mean, self.region.weight / variance])
@@ -249,7 +250,7 @@ class LocalNCC:
         slopes, out = self._scratch[:3].numpy(), self._scratch[3]
         value = self._forward(warped, slopes)
         operands = as_array(self.fixed), as_array(warped), self._spans, self._reach, self._profiles
-        run_in_threads(_backward, len(warped), *operands, slopes, out.numpy())
+        run_in_threads(_backward, len(warped), *operands, slopes, out.numpy(), voxels=2 * out.numel())
         return value, out
 
     def derivative_twin(self, warped: Tensor) -> tuple[float, Tensor]:
@@ -261,5 +262,7 @@ class LocalNCC:
     def _forward(self, warped: Tensor, slopes: np.ndarray) -> float:
         sums = np.zeros(len(warped))
         operands = as_array(self.fixed), as_array(self._moments), as_array(warped), self._spans, self._reach
-        run_in_threads(_forward, len(warped), *operands, self._profiles, self._shares, slopes, sums)
+        run_in_threads(
+            _forward, len(warped), *operands, self._profiles, self._shares, slopes, sums, voxels=2 * warped.numel()
+        )
         return float(sums.sum())

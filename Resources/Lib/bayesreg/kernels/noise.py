@@ -69,6 +69,15 @@ def normal_noise(seed: int, stream: int, count: int, device: torch.device, out: 
     return out[:count]
 
 
+def last_noise(seed: int, stream: int, count: int, last: int) -> np.ndarray:
+    """The `last` of the numbers of `normal_noise`, without the cost of the others."""
+    half, (key, *others) = (count + 1) // 2, _keys(seed, stream)
+    first = max(count - last - half, 0)
+    both = np.empty((2, half - first), np.float32)
+    _fill(both[0], both[1], *map(np.uint32, ((key + first) % 2**32, *others)))
+    return both.ravel()[: both.size - count % 2][-last:]
+
+
 def _mix_twin(x: Tensor) -> Tensor:
     """On int32, whose products wrap as unsigned ones do; the masks make the shifts logical."""
     x = (x ^ ((x >> 16) & 0xFFFF)) * _FIRST

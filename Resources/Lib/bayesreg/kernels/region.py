@@ -6,7 +6,9 @@ from torch import Tensor
 
 
 def full_spans(shape: tuple[int, ...]) -> np.ndarray:
-    return np.ascontiguousarray(np.broadcast_to(np.array([0, shape[2]], np.int64), (*shape[:2], 2)))
+    spans = np.zeros((*shape[:2], 2), np.int64)
+    spans[..., 1] = shape[2]
+    return spans
 
 
 class Region:

@@ -30,15 +30,24 @@ def combine(
         store(out, to + k + 2 * WIDTH, c)
         store(out, to + k + 3 * WIDTH, d)
         k += 4 * WIDTH
-    for rest in range(k, length, WIDTH):
+    while k < length and length >= WIDTH:  # The last vector ends with the run, and may repeat some of the one before.
+        one, two = min(k, length - WIDTH), min(k + WIDTH, length - WIDTH)
+        a = b = splat(0.0)
+        for tap in range(first, last):
+            place, weight = at + np.int64(tap) * pitch, matrix[weights, tap]
+            a, b = a + load(source, place + one) * weight, b + load(source, place + two) * weight
+        store(out, to + one, a)
+        store(out, to + two, b)
+        k += 2 * WIDTH
+    if 0 < length < WIDTH:
         a = splat(0.0)
         for tap in range(first, last):
-            a += load_part(source, at + np.int64(tap) * pitch + rest, length - rest) * matrix[weights, tap]
-        store_part(out, to + rest, length - rest, a)
+            a += load_part(source, at + np.int64(tap) * pitch, length) * matrix[weights, tap]
+        store_part(out, to, length, a)
 
 
 @compiled
-def _filter_rows(source: np.ndarray, taps: tuple, out: np.ndarray, start: int, stop: int) -> None:
+def filter_rows(source: np.ndarray, taps: tuple, out: np.ndarray, start: int, stop: int) -> None:
     """Along the last axis of (rows, inputs). Four rows share each load of the taps."""
     blocks, runs = taps
     inputs, outputs = source.shape[1], out.shape[1]
@@ -73,13 +82,13 @@ def _filter_planes(
         volume, i = divmod(number, out_x)
         combine(source, volume * size_x * plane.size, plane.size, plane.size, first, i, plane, 0)
         if grows:
-            _filter_rows(plane, last, half, 0, size_y)
+            filter_rows(plane, last, half, 0, size_y)
             for j in range(out_y):
                 combine(half, 0, out_z, out_z, second, j, out, (number * out_y + j) * out_z)
         else:
             for j in range(out_y):
                 combine(plane, 0, size_z, size_z, second, j, half, j * size_z)
-            _filter_rows(half, last, out[volume, i], 0, out_y)
+            filter_rows(half, last, out[volume, i], 0, out_y)
 
 
 def filter_axes(values: Tensor, taps: Sequence[Banded], *, out: Tensor | None = None) -> Tensor:
@@ -91,7 +100,8 @@ def filter_axes(values: Tensor, taps: Sequence[Banded], *, out: Tensor | None = 
     shape = tuple(axis.outputs for axis in taps)
     out = torch.empty(*values.shape[:-3], *shape) if out is None else out
     source, target = as_array(values).reshape(-1, *values.shape[-3:]), out.numpy().reshape(-1, *shape)
-    run_in_threads(_filter_planes, len(source) * shape[0], source, taps[0].rows, taps[1].rows, taps[2].blocks, target)
+    operands = source, taps[0].rows, taps[1].rows, taps[2].blocks, target
+    run_in_threads(_filter_planes, len(source) * shape[0], *operands, voxels=max(source.size, target.size) / 2)
     return out
 
 

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from bayesreg.kernels.lanes import WIDTH
 
 _VOXEL_SIGMA = 0.45  # The Gaussian blur, in its own voxels, that an image is taken to have before and after resizing.
+_REMEMBERED = 96  # Filters of one kind. A fit asks for the same few again and again, and on a small scan that shows.
 
 
 class Banded:
-    """A matrix (outputs, inputs) whose rows each touch a short run of inputs."""
+    """A matrix (outputs, inputs) whose rows each touch a short run of inputs. It is shared, so never changed."""
 
     def __init__(self, matrix: np.ndarray) -> None:
         self.matrix = np.ascontiguousarray(matrix, np.float32)
@@ -34,7 +36,12 @@ class Banded:
         return Banded(self.matrix.T)
 
     def after(self, first: Banded) -> Banded:
-        return Banded(self.matrix @ first.matrix)
+        return _product(self, first)
+
+
+@lru_cache(_REMEMBERED)
+def _product(second: Banded, first: Banded) -> Banded:
+    return Banded(second.matrix @ first.matrix)
 
 
 def _runs(used: np.ndarray) -> np.ndarray:
@@ -49,23 +56,43 @@ def _from_taps(first: np.ndarray, weights: np.ndarray, inputs: int) -> Banded:
     return Banded(matrix)
 
 
+@lru_cache(2 * _REMEMBERED)
+def _interpolating(weights_at: Callable[[np.ndarray], list[np.ndarray]], packed: bytes, inputs: int) -> Banded:
+    """`weights_at` gives the taps around each position from its fraction. `packed` holds the positions as doubles."""
+    positions = np.frombuffer(packed)
+    weights = np.stack(weights_at(positions % 1), 1)
+    return _from_taps(np.floor(positions) - (weights.shape[1] // 2 - 1), weights, inputs)
+
+
+def _line(t: np.ndarray) -> list[np.ndarray]:
+    return [1 - t, t]
+
+
+def _spline(t: np.ndarray) -> list[np.ndarray]:
+    s = 1 - t
+    return [s**3 / 6, (3 * t**2 * (t - 2) + 4) / 6, (3 * s**2 * (s - 2) + 4) / 6, t**3 / 6]
+
+
+def _spline_slope(t: np.ndarray) -> list[np.ndarray]:
+    s = 1 - t
+    return [-3 * s**2 / 6, (9 * t**2 - 12 * t) / 6, (12 * s - 9 * s**2) / 6, 3 * t**2 / 6]
+
+
 def linear_taps(positions: np.ndarray, inputs: int) -> Banded:
-    fraction = positions % 1
-    return _from_taps(np.floor(positions), np.stack([1 - fraction, fraction], 1), inputs)
+    return _interpolating(_line, np.asarray(positions, float).tobytes(), inputs)
 
 
 def spline_taps(positions: np.ndarray, inputs: int, *, derivative: bool = False) -> Banded:
     """A cubic B-spline, or its slope, at positions counted in nodes."""
-    t = positions % 1
-    s = 1 - t
-    if derivative:
-        weights = [-3 * s**2, 9 * t**2 - 12 * t, 12 * s - 9 * s**2, 3 * t**2]
-    else:
-        weights = [s**3, 3 * t**2 * (t - 2) + 4, 3 * s**2 * (s - 2) + 4, t**3]
-    return _from_taps(np.floor(positions) - 1, np.stack(weights, 1) / 6, inputs)
+    return _interpolating(_spline_slope if derivative else _spline, np.asarray(positions, float).tobytes(), inputs)
 
 
 def gaussian_taps(sigma: float, size: int) -> Banded:
+    return _gaussian(float(sigma), size)
+
+
+@lru_cache(_REMEMBERED)
+def _gaussian(sigma: float, size: int) -> Banded:
     radius = int(3 * sigma + 0.5)
     weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(sigma, 1e-6)) ** 2)
     return _from_taps(np.arange(size) - radius, np.tile(weights / weights.sum(), (size, 1)), size)

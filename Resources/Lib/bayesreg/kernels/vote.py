@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bayesreg.kernels.lanes import WIDTH, load, load_part, ramp, splat, store, store_part, total, where_less
+from bayesreg.kernels.lanes import WIDTH, any_less, load, load_part, ramp, splat, store, store_part, where_less
 from bayesreg.kernels.runtime import as_array, compiled, inlined, run_in_threads, use_compiled
 
 SLOTS = 8
@@ -57,7 +57,7 @@ def _cast(candidates: np.ndarray, votes: np.ndarray, n: int, count: int, label: 
         store_part(candidates, at, count, owner)
         store_part(votes, at, count, held + share)
         weight, weakest = weight - share, where_less(held, weakest, held, weakest)
-        if total(weight) == 0:
+        if not any_less(0.0, weight):
             return
     for slot in range(len(votes)):  # No slot is free: a stronger vote takes the weakest one's.
         at = slot * size + n

@@ -18,14 +18,16 @@ from bayesreg.kernels.lanes import (
     load_part,
     prefetch,
     ramp,
+    shift_down,
     splat,
+    store,
     store_part,
     where_less,
 )
 from bayesreg.kernels.region import full_spans
 from bayesreg.kernels.runtime import as_array, compiled, inlined, run_in_threads, use_compiled
-from bayesreg.kernels.separable import combine, filter_axes_twin
-from bayesreg.kernels.taps import Banded
+from bayesreg.kernels.separable import combine, filter_axes_twin, filter_rows
+from bayesreg.kernels.taps import Banded, linear_taps
 
 
 @inlined
@@ -44,14 +46,20 @@ def cell(position: Any, size: int) -> tuple[Any, Any]:
 
 
 @inlined
+def _look_ahead(values: np.ndarray, offset: int, rows: Any, length: int, k: Any) -> None:
+    """The next plane is read soon, and its rows are too short for the processor to foresee."""
+    prefetch(values, offset + int(first_lane(rows)) * length + int(first_lane(k)))
+    prefetch(values, offset + int(first_lane(shift_down(rows, 8, 0.0))) * length + int(first_lane(k)) + 8)
+
+
+@inlined
 def trilinear(values: np.ndarray, offset: int, shape: tuple[int, ...], x: Any, y: Any, z: Any) -> Any:
     """The volume of that shape which starts at `offset`; positions outside read its edge."""
     i, u = cell(x, shape[0])
     j, v = cell(y, shape[1])
     k, w = cell(z, shape[2])
     rows, length = i * shape[1] + j, shape[2]
-    # The next plane is read soon, and its rows are too short for the processor to foresee.
-    prefetch(values, offset + (int(first_lane(rows)) + 2 * shape[1]) * length + int(first_lane(k)))
+    _look_ahead(values, offset + 2 * shape[1] * length, rows, length, k)
     a0, a1 = gather_pairs(values, offset, rows, length, k)
     b0, b1 = gather_pairs(values, offset + length, rows, length, k)
     c0, c1 = gather_pairs(values, offset + shape[1] * length, rows, length, k)
@@ -66,6 +74,7 @@ def _nearest(values: np.ndarray, shape: tuple[int, ...], x: Any, y: Any, z: Any)
     i, _ = cell(x + 0.5, shape[0] + 1)
     j, _ = cell(y + 0.5, shape[1] + 1)
     k, w = cell(floor(z + 0.5), shape[2])
+    _look_ahead(values, shape[1] * shape[2], i * shape[1] + j, shape[2], k)
     first, second = gather_pairs(values, 0, i * shape[1] + j, shape[2], k)
     return where_less(w, 0.5, first, second)
 
@@ -80,47 +89,63 @@ def _nodes_in_use(spans: np.ndarray, i: int, runs: np.ndarray) -> tuple[int, int
     return first, last
 
 
+@inlined
+def _read_row(
+    moving: np.ndarray, m: np.ndarray, nearest: bool, row: np.ndarray, span: tuple[int, int], out: np.ndarray, at: int
+) -> None:
+    """`row` holds three rows of displaced voxels, and room for three more. Short loops overlap better than one."""
+    pitch, shape = row.shape[1], moving.shape
+    for k in range(span[0], span[1], WIDTH):
+        u, v, w = load(row, k), load(row, pitch + k), load(row, 2 * pitch + k)
+        for axis in range(3):
+            store(row, (3 + axis) * pitch + k, u * m[axis, 0] + v * m[axis, 1] + (w * m[axis, 2] + m[axis, 3]))
+    for k in range(span[0], span[1], WIDTH):
+        x, y, z = load(row, 3 * pitch + k), load(row, 4 * pitch + k), load(row, 5 * pitch + k)
+        value = _nearest(moving, shape, x, y, z) if nearest else trilinear(moving, 0, shape, x, y, z)
+        store_part(out, at + k, span[1] - k, value)
+
+
 @compiled
 def _warp_planes(
-    moving: np.ndarray,
-    matrix: np.ndarray,
+    images: tuple,
+    matrices: np.ndarray,
+    nearest: np.ndarray,
     field: np.ndarray,
+    scale: np.ndarray,
     taps: tuple,
     spans: np.ndarray,
-    nearest: bool,
-    out: np.ndarray,
+    outs: tuple,
     start: int,
     stop: int,
 ) -> None:
-    """The spline narrows to one plane of nodes, then to one row, then to the sixteen voxels at hand."""
+    """The spline narrows to one plane of nodes, then to rows of voxels. `images` and `outs` are pairs.
+
+    There is a matrix for each image that is read, so with one matrix the second image is not.
+    """
     _, nodes_x, nodes_y, nodes_z = field.shape
-    along_x, along_y, (blocks, runs) = taps
-    area, length = nodes_y * nodes_z, out.shape[2]
-    plane, row = np.empty(3 * area, np.float32), np.empty((3, nodes_z), np.float32)
-    m, shape = matrix, moving.shape
+    along_x, (weights, runs), along_z = taps
+    area, (_, size_y, length) = nodes_y * nodes_z, outs[0].shape
+    plane, rows = np.empty((3 * nodes_y, nodes_z), np.float32), np.zeros((3 * nodes_y + WIDTH, length), np.float32)
+    row = np.empty((6, length + WIDTH), np.float32)
     for i in range(start, stop):
-        first, last = _nodes_in_use(spans, i, along_y[1])
+        first, last = _nodes_in_use(spans, i, runs)
         for axis in range(3):
             at, count = first * nodes_z, (last - first) * nodes_z
             combine(field, axis * nodes_x * area + at, area, count, along_x, i, plane, axis * area + at)
-        for j in range(out.shape[1]):
-            end = spans[i, j, 1]
-            if end == spans[i, j, 0]:
-                continue
-            for axis in range(3):
-                combine(plane, axis * area, nodes_z, nodes_z, along_y, j, row, axis * nodes_z)
-            for block in range(spans[i, j, 0] // WIDTH, (end + WIDTH - 1) // WIDTH):
+            filter_rows(plane, along_z, rows, axis * nodes_y + first, axis * nodes_y + last)
+        for j in range(size_y):
+            span = spans[i, j, 0], spans[i, j, 1]
+            for k in range(span[0], span[1], WIDTH):
                 u = v = w = splat(0.0)
-                for tap in range(np.uint64(runs[block, 0]), np.uint64(runs[block, 1])):
-                    weights = load(blocks, (block * nodes_z + np.int64(tap)) * WIDTH)
-                    u, v, w = u + weights * row[0, tap], v + weights * row[1, tap], w + weights * row[2, tap]
-                k = block * WIDTH
-                u, v, w = u * m[3, 0] + i, v * m[3, 1] + j, w * m[3, 2] + (ramp() + k)
-                x = u * m[0, 0] + v * m[0, 1] + w * m[0, 2] + m[0, 3]
-                y = u * m[1, 0] + v * m[1, 1] + w * m[1, 2] + m[1, 3]
-                z = u * m[2, 0] + v * m[2, 1] + w * m[2, 2] + m[2, 3]
-                value = _nearest(moving, shape, x, y, z) if nearest else trilinear(moving, 0, shape, x, y, z)
-                store_part(out, (i * out.shape[1] + j) * length + k, end - k, value)
+                for tap in range(np.uint64(runs[j, 0]), np.uint64(runs[j, 1])):
+                    at, weight = np.int64(tap) * length + k, weights[np.uint64(j), tap]
+                    u, v = u + load(rows, at) * weight, v + load(rows, at + nodes_y * length) * weight
+                    w += load(rows, at + 2 * nodes_y * length) * weight
+                store(row, k, u * scale[0] + i)
+                store(row, row.shape[1] + k, v * scale[1] + j)
+                store(row, 2 * row.shape[1] + k, w * scale[2] + (ramp() + k))
+            for n in range(len(matrices) if span[1] > span[0] else 0):
+                _read_row(images[n], matrices[n], nearest[n], row, span, outs[n], (i * size_y + j) * length)
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,18 +171,7 @@ class Warp:
 
     def __call__(self, coefficients: Tensor, spans: np.ndarray | None = None, out: Tensor | None = None) -> Tensor:
         """The warped image. Voxels outside `spans` may be left as they are in `out`, or zero."""
-        if coefficients.shape != (3, *(axis.inputs for axis in self.taps)):
-            raise ValueError(f"Coefficients of shape {tuple(coefficients.shape)} do not fit this warp.")
-        if not use_compiled(self.moving, coefficients):
-            return self.twin(coefficients)
-        out = torch.zeros(self.shape) if out is None else out
-        matrix = np.array(self.matrix, np.float32)
-        matrix[3, :3] = self.scale
-        spans = full_spans(self.shape) if spans is None else spans
-        taps = self.taps[0].rows, self.taps[1].rows, self.taps[2].blocks
-        operands = as_array(self.moving), matrix, as_array(coefficients), taps, spans, self.nearest
-        run_in_threads(_warp_planes, self.shape[0], *operands, out.numpy())
-        return out
+        return warp_together([self], coefficients, spans, [out])[0]
 
     def twin(self, coefficients: Tensor) -> Tensor:
         """Also for a batch of fields (..., 3, X, Y, Z)."""
@@ -169,9 +183,27 @@ class Warp:
         return warped.view(positions.shape[:-1])
 
 
+def warp_together(
+    warps: Sequence[Warp], coefficients: Tensor, spans: np.ndarray | None, outs: Sequence[Tensor | None]
+) -> list[Tensor]:
+    """What one or two warps with the same taps and scale return. Two share the work on the spline."""
+    first = warps[0]
+    if coefficients.shape != (3, *(axis.inputs for axis in first.taps)):
+        raise ValueError(f"Coefficients of shape {tuple(coefficients.shape)} do not fit this warp.")
+    if not use_compiled(first.moving, coefficients):
+        return [warp.twin(coefficients) for warp in warps]
+    found = [torch.zeros(first.shape) if out is None else out for out in outs]
+    images, targets = (as_array(first.moving), as_array(warps[-1].moving)), (found[0].numpy(), found[-1].numpy())
+    readings = np.array([warp.matrix for warp in warps], np.float32), np.array([warp.nearest for warp in warps])
+    taps, scale = (first.taps[0].rows, first.taps[1].rows, first.taps[2].blocks), np.full(3, first.scale, np.float32)
+    spline = as_array(coefficients), scale, taps, full_spans(first.shape) if spans is None else spans
+    run_in_threads(_warp_planes, len(found[0]), images, *readings, *spline, targets, voxels=2 * targets[0].size)
+    return found
+
+
 def without_displacement(shape: Sequence[int]) -> tuple[Banded, ...]:
     """Taps for a lattice of one node: with zero coefficients, a warp is then purely affine."""
-    return tuple(Banded(np.ones((size, 1))) for size in shape)
+    return tuple(linear_taps(np.zeros(size), 1) for size in shape)
 
 
 def per_axis(values: float | np.ndarray, like: Tensor) -> Tensor:
@@ -211,13 +243,18 @@ def _compose_planes(
                     store_part(out, axis * size + at, count, moved)
 
 
-def compose(field: Tensor, update: Tensor, step: float | np.ndarray = 1.0) -> Tensor:
-    """The displacement (3, X, Y, Z) of moving by `update` and then by `field`, on nodes `step` units apart."""
+def compose(field: Tensor, update: Tensor, step: float | np.ndarray = 1.0, out: Tensor | None = None) -> Tensor:
+    """The displacement (3, X, Y, Z) of moving by `update` and then by `field`, on nodes `step` units apart.
+
+    `out` is only a hint, and may be `update`.
+    """
     if not use_compiled(field, update) or min(field.shape) < 2:
         return compose_twin(field, update, step)
-    out = torch.empty(field.shape)
+    out = torch.empty(field.shape) if out is None else out
     per_unit = (np.ones(3) / step).astype(np.float32)
-    run_in_threads(_compose_planes, field.shape[1], as_array(field), as_array(update), per_unit, out.numpy())
+    run_in_threads(
+        _compose_planes, field.shape[1], as_array(field), as_array(update), per_unit, out.numpy(), voxels=out.numel()
+    )
     return out
 
 

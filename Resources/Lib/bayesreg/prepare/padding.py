@@ -41,7 +41,7 @@ def constant_padding(scan: Scan) -> Tensor | None:
     values, counts = torch.cat(faces).unique(return_counts=True)
     flat = _near(image == values[counts.argmax()], scan, _FLAT_RADIUS) > 0.999
     padding = _near(flat, scan, _FLAT_RADIUS) > 0
-    return padding if _LEAST_SHARE * image.numel() < int(padding.sum()) < image.numel() else None
+    return padding if _LEAST_SHARE * image.numel() < int(padding.count_nonzero()) < image.numel() else None
 
 
 def without_padding(fixed: Scan, moving: Scan) -> tuple[Scan, Scan]:
@@ -66,7 +66,7 @@ def without_padding(fixed: Scan, moving: Scan) -> tuple[Scan, Scan]:
 
 def _body_mm3(scan: Scan, padding: Tensor | None) -> float:
     body = replace(scan, mask=None).foreground
-    return int((body if padding is None else body & ~padding).sum()) * scan.grid.voxel_volume
+    return int((body if padding is None else body & ~padding).count_nonzero()) * scan.grid.voxel_volume
 
 
 def _is_outline(scan: Scan, padding: Tensor) -> bool:
@@ -77,12 +77,13 @@ def _is_outline(scan: Scan, padding: Tensor) -> bool:
 def _beyond_cuts(scan: Scan, padding: Tensor) -> Tensor:
     """The planes of nothing but padding that lie beyond a plane which cuts through the body."""
     found, body = torch.zeros_like(padding), (scan.image > FOREGROUND_LEVEL) & ~padding
-    for axis in range(3):
-        areas = body.movedim(axis, 0).flatten(1).sum(1)
-        filled = areas.nonzero().flatten().tolist()
+    voxels = body.cpu().numpy()
+    columns = voxels.sum(0, np.int32)
+    for axis, areas in enumerate(([np.count_nonzero(plane) for plane in voxels], columns.sum(1), columns.sum(0))):
+        filled = np.flatnonzero(areas).tolist()
         for end, beyond in ((filled[0], slice(filled[0])), (filled[-1], slice(filled[-1] + 1, None))) if filled else ():
             face = scan.image.select(axis, end)[body.select(axis, end)]
-            if len(face) > max(1, _CUT_AREA * int(areas.max())) and float(face.std()) > _CUT_TEXTURE:
+            if len(face) > max(1, _CUT_AREA * int(np.max(areas))) and float(face.std()) > _CUT_TEXTURE:
                 found.movedim(axis, 0)[beyond] = True
     return found & padding
 

@@ -88,6 +88,11 @@ class Scan:
         """The image with at least two voxels along each axis, as a warp needs."""
         return self.image.expand([max(size, 2) for size in self.grid.shape]).contiguous()
 
+    def extent(self) -> tuple[Tensor, Grid]:
+        """1 within the scan's grid, in a border of 0 that a warp extends outwards."""
+        inside = functional.pad(torch.ones_like(self.image), [1] * 6)
+        return inside, self.grid.subgrid((-1, -1, -1), inside.shape)
+
     @cached_property
     def known(self) -> tuple[Tensor, Grid]:
         """1 where the image is known, with a border that a warp extends outwards.

@@ -1,19 +1,28 @@
 """Pictures of volumes for the reports: three slices in radiological orientation."""
 
+from __future__ import annotations
+
 import base64
 import io
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib import get_data_path
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
-from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from PIL import Image, ImageDraw, ImageFont
 
 from bayesreg.prepare.intensities import IntensityScale
 from bayesreg.spatial import Grid, Transform, Volume
 from bayesreg.spatial.resampling import values_at
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 VISIBLE = 0.05  # Darker grey than this is background.
 _PIXELS = 300
@@ -28,7 +37,7 @@ class Slices:
     points: np.ndarray
 
     @classmethod
-    def through(cls, grid: Grid, point: np.ndarray | None = None) -> "Slices":
+    def through(cls, grid: Grid, point: np.ndarray | None = None) -> Slices:
         """Squares that hold the whole grid, cut at `point` or near the grid's centre."""
         extent = np.array(grid.shape) * grid.spacing
         if point is None:  # Off the midline, where a sagittal slice of a head shows little.
@@ -68,19 +77,43 @@ def colour_scale(low: float, high: float, colours: str = "inferno") -> ScalarMap
 
 def slice_picture(rows: Sequence[tuple[str, np.ndarray]], scale: ScalarMappable | None = None, unit: str = "") -> str:
     """Captioned rows of RGB slices, with a colour bar if `scale` is given, as a data URI."""
-    width, height = 3 * _PIXELS + 100, _PIXELS * len(rows)
-    figure = Figure(figsize=(width / 100, height / 100), dpi=100, facecolor="black")
+    page = Image.new("RGB", (3 * _PIXELS + 100, _PIXELS * len(rows)))
+    pen = ImageDraw.Draw(page)
     for number, (caption, picture) in enumerate(rows):
-        bottom = height - _PIXELS * (number + 1)
-        figure.figimage((255 * np.clip(picture, 0, 1)).astype(np.uint8), 0, bottom, zorder=-1)
-        figure.text(6 / width, (bottom + _PIXELS - 6) / height, caption, color="white", va="top", parse_math=False)
+        top = _PIXELS * number
+        page.paste(Image.fromarray((255 * np.clip(picture, 0, 1)).astype(np.uint8)), (0, top))
+        pen.text((6, top + 4), caption, "white", _font(14))
         for view, (_, _, letter) in enumerate(_VIEWS):
-            figure.text((view * _PIXELS + 3) / width, (bottom + _PIXELS / 2) / height, letter, color="silver", size=8)
+            pen.text((view * _PIXELS + 3, top + _PIXELS // 2), letter, "silver", _font(11), "ls")
     if scale is not None:
-        bar = figure.colorbar(scale, figure.add_axes((0.915, 0.1, 0.014, 0.8)))
-        bar.set_label(unit, color="white")
-        bar.ax.tick_params(colors="white", labelsize=8)
-    return data_uri(figure)
+        _add_colour_bar(page, scale, unit)
+    return _png_uri(page)
+
+
+def _add_colour_bar(page: Image.Image, scale: ScalarMappable, unit: str) -> None:
+    """In the right margin. A matplotlib figure would take several times as long as the rest of the picture."""
+    (low, high), left, top, height = scale.get_clim(), 3 * _PIXELS + 15, page.height // 10, page.height * 8 // 10
+    colours = scale.to_rgba(np.linspace(high, low, height)[:, None], bytes=True)[..., :3]
+    page.paste(Image.fromarray(colours.repeat(14, 1)), (left, top))
+    pen = ImageDraw.Draw(page)
+    for tick in MaxNLocator(6, steps=(1, 2, 2.5, 5, 10)).tick_values(low, high):
+        if -1e-6 <= (share := (high - tick) / (high - low)) <= 1 + 1e-6:
+            row = top + round(share * (height - 1))
+            pen.line((left + 14, row, left + 18, row), "white")
+            pen.text((left + 21, row), f"{tick + 0:.5g}".replace("-", "\N{MINUS SIGN}"), "white", _font(11), "lm")
+    label = Image.new("L", (page.height, 20))
+    ImageDraw.Draw(label).text((page.height // 2, 10), unit, "white", _font(14), "mm")
+    page.paste("white", (page.width - 22, 0), label.transpose(Image.Transpose.ROTATE_90))
+
+
+def _font(pixels: int) -> ImageFont.FreeTypeFont:
+    """The typeface of the charts."""
+    return ImageFont.truetype(io.BytesIO(_typeface()), pixels, layout_engine=ImageFont.Layout.BASIC)
+
+
+@cache
+def _typeface() -> bytes:
+    return Path(get_data_path(), "fonts", "ttf", "DejaVuSans.ttf").read_bytes()
 
 
 def overlay_picture(fixed: np.ndarray, rows: Mapping[str, np.ndarray]) -> str:
@@ -117,6 +150,13 @@ def spread_picture(caption: str, grey: np.ndarray, millimetres: np.ndarray, body
 
 def data_uri(figure: Figure) -> str:
     """A matplotlib figure as a PNG for an `img` tag."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg  # A report without charts saves half a second.
+
+    pixels, size = FigureCanvasAgg(figure).print_to_buffer()
+    return _png_uri(Image.frombytes("RGBA", size, pixels).convert("RGB"))
+
+
+def _png_uri(picture: Image.Image) -> str:
     buffer = io.BytesIO()
-    FigureCanvasAgg(figure).print_png(buffer, pil_kwargs={"compress_level": 2})
+    picture.save(buffer, "PNG", compress_level=1)
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode("ascii")

@@ -51,9 +51,9 @@ def refit_offsets(fitted: Deformation) -> Tensor:
     if fitted.refused:
         return _REFUSED_SCALE * survey.in_millimetres(torch.stack(refits) - fitted.merged)
     # Two more ways, which are too poor to improve the result but show how it could be wrong.
-    if DESCRIPTORS not in fitted.refits:
-        refits.append(survey.fit(DESCRIPTORS, fitted.smoothness))
-    refits.append(survey.fit(INTENSITIES, max(SMOOTHNESSES, key=lambda other: abs(other - fitted.smoothness))))
+    other = max(SMOOTHNESSES, key=lambda other: abs(other - fitted.smoothness))
+    by_descriptors = [] if DESCRIPTORS in fitted.refits else [(DESCRIPTORS, fitted.smoothness, None)]
+    refits += survey.fits([*by_descriptors, (INTENSITIES, other, None)])
     result = survey.pair.on_nodes(fitted.field, NODE_STEP, survey.node_step)
     return (_SETTLED_SCALE if fitted.settled else _SCALE) * survey.in_millimetres(torch.stack(refits) - result)
 

@@ -45,5 +45,5 @@ class VolumeChange:
 
     def _log_ratios(self, field: Tensor) -> np.ndarray:
         """The log of each structure's volume in the fixed scan over that in the moving one."""
-        local = node_volumes(field / NODE_STEP).cpu().numpy().ravel()
+        local = node_volumes(field, NODE_STEP).cpu().numpy().ravel()
         return -np.log(np.maximum(self._sums @ local / np.maximum(self._sizes, 1), _LEAST_RATIO))

@@ -5,14 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from bayesreg.align.pair import Pair, read_through
 from bayesreg.kernels.descriptors import describe, descriptor_correlation
 from bayesreg.kernels.ncc import LocalNCC, box_mean
-from bayesreg.prepare.scan import Scan
-from bayesreg.spatial import Grid, Points, Transform, Volume
+from bayesreg.spatial import Points, Transform, Volume
 from bayesreg.spatial.resampling import values_at
 
 _LEAST_OVERLAP = 0.5
@@ -76,15 +74,9 @@ def measure_likeness(pair: Pair, field: Tensor) -> float:
     return descriptor_correlation(fixed, warped, inside)
 
 
-def _extent(scan: Scan) -> tuple[Tensor, Grid]:
-    """1 within a scan, in a border of 0 that a warp extends outwards."""
-    inside = torch.nn.functional.pad(torch.ones_like(scan.image), [1] * 6)
-    return inside, scan.grid.subgrid((-1, -1, -1), inside.shape)
-
-
 def measure_overlap(pair: Pair, field: Tensor) -> float:
     fixed, moving = pair.scans(2)
-    warp = pair.reader(*_extent(moving), fixed.grid)
+    warp = pair.reader(*moving.extent(), fixed.grid)
     return float((replace(warp, nearest=True)(field) * fixed.foreground).sum() / fixed.foreground.sum().clamp(min=1))
 
 
@@ -113,7 +105,7 @@ def is_partial_view(pair: Pair, field: Tensor, overlap: float) -> bool:
     if overlap >= _LEAST_OVERLAP or field.any():
         return False
     fixed, moving = pair.scans(2)
-    covered = read_through(*_extent(fixed), pair.affine.inverse().matrix, moving.grid, nearest=True)
+    covered = read_through(*fixed.extent(), pair.affine.inverse().matrix, moving.grid, nearest=True)
     return bool((covered * moving.foreground).sum() > _CONTAINED * moving.foreground.sum())
 
 

@@ -3,7 +3,6 @@
 import numpy as np
 
 from bayesreg.evaluation.landmarks import PointCheck
-from bayesreg.report.charts import position_chart, reliability_chart
 from bayesreg.report.figures import (
     VISIBLE,
     Slices,
@@ -50,12 +49,16 @@ def pictures(
         "jacobian": heat_picture(grey, {"Volume change": change}, (-2, 2), "log2 of the ratio", "RdBu_r"),
     }
     if check:
+        from bayesreg.report.charts import position_chart  # Most reports have no chart, and need not load matplotlib's.
+
         found["points"] = data_uri(position_chart(check.stated_mm, check.errors_mm, check.levels))
     if labels:
         found["entropy"] = heat_picture(
             grey, {"Label entropy": slices.values(labels.entropy)}, (0, _TOP_ENTROPY), "nats"
         )
         if labels.reliability is not None:
+            from bayesreg.report.charts import reliability_chart
+
             found["reliability"] = data_uri(reliability_chart(labels.reliability))
         if labels.oracle:
             changes, marked = slices.values(labels.oracle.map, nearest=True), 0.75 * grey

@@ -132,6 +132,7 @@ def fit(
     proposal = candidates_from_refits(found, offsets, settings.covariance, settings.seed)
     proposal, odds = with_rivals(found, proposal, rivals), [1, *(rival.odds for rival in rivals)]
     pair.descriptors.clear()
+    pair.block_costs.clear()
     shares = tuple(each / sum(odds) for each in odds)
     return Fit(pair, as_stored(proposal), settings, tuple(notes), found.choices, unstable, shares)
 

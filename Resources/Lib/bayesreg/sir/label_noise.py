@@ -12,7 +12,9 @@ import torch
 from torch import Tensor
 
 from bayesreg.evaluation.voting import Tally
+from bayesreg.kernels.runtime import as_array, run_in_threads
 from bayesreg.kernels.separable import smooth
+from bayesreg.kernels.slots import enter_label, label_bounds, read_label
 from bayesreg.kernels.vote import SLOTS
 
 _SIGMA_VOXELS = 0.9  # In voxels, not mm: an outline is drawn on voxels, however thick.
@@ -33,40 +35,27 @@ def with_label_noise(tally: Tally, image: Tensor, spread: np.ndarray | None = No
     scatter = np.zeros(count, np.float32) if spread is None else spread[tally.inside]
     exponents = np.maximum(_SHARPENING / np.maximum(scatter / _WIDE_VOXELS, 1), _LEAST_EXPONENT)
     places = np.full(tally.inside.shape, -1, np.int32)
-    places[tally.inside] = np.arange(count)
+    places[tally.inside] = np.arange(count, dtype=np.int32)
     candidates, probabilities = np.zeros((SLOTS, count), np.int16), np.zeros((SLOTS, count), np.float32)
     used = np.zeros(count, np.uint8)
-    for label, box, votes in _label_maps(tally):
-        filtered = torch.lerp(votes, _guided(votes, image[box].contiguous()), _FILTERED_SHARE).numpy()
-        kept = (filtered > _LEAST_PROBABILITY) & tally.inside[box]
-        voxels = places[box][kept]
-        shares, slots = filtered[kept] ** exponents[voxels], used[voxels]
-        # A voxel whose slots are full gives up its weakest label, if the new one is stronger.
-        full = np.flatnonzero(slots == SLOTS)
-        slots[full] = probabilities[:, voxels[full]].argmin(0)
-        used[voxels] = np.minimum(used[voxels] + 1, SLOTS)
-        stronger = shares > probabilities[slots, voxels]
-        candidates[slots[stronger], voxels[stronger]] = label
-        probabilities[slots[stronger], voxels[stronger]] = shares[stronger]
+    cast = as_array(tally.candidates), as_array(tally.probabilities)
+    for label, box in _label_boxes(places, *cast):
+        own = np.ascontiguousarray(places[box])
+        votes = torch.empty(own.shape)
+        run_in_threads(read_label, len(own), own, *cast, label, votes.numpy(), voxels=own.size)
+        filtered = votes.lerp_(_guided(votes, image[box].contiguous()), _FILTERED_SHARE).numpy()
+        entries = filtered, _LEAST_PROBABILITY, exponents, label, (candidates, probabilities, used)
+        run_in_threads(enter_label, len(own), own, *entries, voxels=own.size)
     rows = max(1, int(used.max(initial=0)))
     shares = torch.from_numpy(probabilities[:rows])
     return Tally(tally.inside, torch.from_numpy(candidates[:rows]), shares.div_(shares.sum(0)))
 
 
-def _label_maps(tally: Tally) -> Iterator[tuple[int, Box, Tensor]]:
-    """Each label's probability, in a box that holds all of it and the filter's reach."""
-    cast = np.flatnonzero(tally.probabilities.numpy())
-    labels = tally.candidates.numpy().take(cast)
-    order, voxels = np.argsort(labels, kind="stable"), np.flatnonzero(tally.inside)
-    for entries in np.split(cast[order], np.flatnonzero(np.diff(labels[order])) + 1) if len(cast) else ():
-        label = int(tally.candidates.numpy().flat[entries[0]])
-        indices = np.unravel_index(voxels[entries % len(voxels)], tally.inside.shape)
-        box = tuple(slice(max(axis.min() - _MARGIN, 0), axis.max() + _MARGIN + 1) for axis in indices)
-        # Beyond the voxels that were voted on, the background is certain.
-        votes = (~tally.inside[box] & (label == 0)).astype(np.float32)
-        within = tuple(axis - side.start for axis, side in zip(indices, box, strict=True))
-        votes[within] = tally.probabilities.numpy().take(entries)
-        yield label, box, torch.from_numpy(votes)
+def _label_boxes(places: np.ndarray, candidates: np.ndarray, shares: np.ndarray) -> Iterator[tuple[int, Box]]:
+    """Each label that got votes, with a box that holds all of it and the filter's reach."""
+    for label, (first, last) in enumerate(label_bounds(places, candidates, shares, int(candidates.max(initial=0)) + 1)):
+        if last[0] >= 0:
+            yield label, tuple(map(slice, np.maximum(first - _MARGIN, 0), last + _MARGIN + 1))
 
 
 def _guided(values: Tensor, guide: Tensor) -> Tensor:

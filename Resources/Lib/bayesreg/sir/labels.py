@@ -17,6 +17,7 @@ from bayesreg.kernels.ncc import box_mean
 from bayesreg.kernels.region import Region
 from bayesreg.kernels.separable import filter_axes
 from bayesreg.kernels.vote import Ballot
+from bayesreg.kernels.warp import warp_together
 from bayesreg.prepare.pyramid import even_spacing, finest_spacing, resizing_taps
 from bayesreg.prepare.scan import Scan
 from bayesreg.sir.label_noise import with_label_noise
@@ -115,9 +116,11 @@ class LabelVote:
 
     def add(self, field: Tensor, samples: list[int]) -> None:
         """One field, and the samples that are that field."""
-        self._carried = self._labels(field, self._spans, self._carried)
         if self._local:
-            self._warped = self._image(field, self._spans, self._warped)
+            both = self._labels, self._image
+            self._carried, self._warped = warp_together(both, field, self._spans, (self._carried, self._warped))
+        else:
+            self._carried = self._labels(field, self._spans, self._carried)
         evidence = self._warped
         if self._intensities is not None:
             # The ballot weighs by about the inverse fourth power of this, which is the likelihood ratio p(f|m) / p(f).

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import cache
 
 import torch
 
@@ -13,8 +11,6 @@ from bayesreg.align.pose_level import stretch_of
 from bayesreg.devices import release_freed_memory, resolve_device
 from bayesreg.errors import SettingsError
 from bayesreg.evaluation.landmarks import PointCheck
-from bayesreg.fields.jacobian import jacobian_determinant
-from bayesreg.io.background import background_of
 from bayesreg.prepare.padding import scan_within_view
 from bayesreg.prepare.pyramid import even_spacing
 from bayesreg.progress import Progress, ProgressCallback
@@ -33,13 +29,14 @@ from bayesreg.sir.fitting import Fit, chosen_model, fit
 from bayesreg.sir.inputs import check_landmarks, check_partners, check_scans
 from bayesreg.sir.label_results import propagate
 from bayesreg.sir.labels import LabelVote
+from bayesreg.sir.maps import fits_field, maps_by_points, maps_of_field
 from bayesreg.sir.regions import doubtful_regions, landmark_gain, next_landmark
 from bayesreg.sir.result import Registration
 from bayesreg.sir.sampling import sample_posterior
 from bayesreg.sir.settings import RegistrationSettings
 from bayesreg.sir.spread import Spread
 from bayesreg.sir.starting import MAX_DETAIL_VOXELS, find_start
-from bayesreg.spatial import LabelMap, Points, Transform, Volume, resample
+from bayesreg.spatial import LabelMap, Points, Transform, Volume
 from bayesreg.spatial.poses import is_flat
 
 
@@ -105,12 +102,7 @@ def register(
         posterior, effective = sample_posterior(fitted, fixed.grid, placement, tick)
         transform, chosen = posterior.mean(), posterior.chosen
 
-    @cache
-    def maps() -> tuple[Volume, Volume]:
-        warped = resample(moving, fixed, transform, outside=background_of(moving.data))
-        return replace(warped, warnings=()), jacobian_determinant(transform, fixed.grid)
-
-    with stages.stage("Combining the samples", 0.9) as tick, ThreadPoolExecutor(1) as background:
+    with stages.stage("Combining the samples", 0.9) as tick:
         spread, draw, vote, change, labels = Spread(pair, mean), candidates.drawer(), None, None, None
         if start.labels is not None:
             options = {"like_contrasts": fitted.intensity_similarity == "ncc", "local": settings.weighting == "local"}
@@ -126,8 +118,6 @@ def register(
                 vote.add(field, samples)
             if change is not None:
                 change.add(field, len(samples))
-        if fixed.grid.size <= MAX_DETAIL_VOXELS:  # Closing the vote takes one core; larger scans need the memory.
-            background.submit(maps)
         std, entropy = spread.maps()
         if vote is not None and moving_labels is not None:
             labels = propagate(
@@ -137,7 +127,10 @@ def register(
         if fixed.grid.size > MAX_DETAIL_VOXELS:
             release_freed_memory()
     with stages.stage("Making the maps", 1.0):
-        warped, jacobian = maps()
+        if start.resampled or not fits_field(fixed.grid, moving):
+            warped, jacobian = maps_by_points(fixed.grid, moving, transform)
+        else:
+            warped, jacobian = maps_of_field(fixed.grid, moving, pair, mean)
         quality = Quality(
             measure_overlap(pair, mean),
             measure_match(pair, torch.zeros_like(mean)),

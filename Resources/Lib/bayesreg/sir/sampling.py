@@ -11,12 +11,13 @@ from bayesreg.progress import Tick
 from bayesreg.sir.candidates import Candidates
 from bayesreg.sir.fitting import Fit
 from bayesreg.sir.posterior import Posterior
+from bayesreg.sir.screening import worth_screening, screened_log_weights
 from bayesreg.sir.solvers import CholespyFactor
 from bayesreg.sir.target import Target
 from bayesreg.sir.weights import effective_sample_size, resample_indices, tempered_weights
 from bayesreg.spatial import Grid, Transform
 
-_SCREEN_ABOVE_VOXELS = 300_000  # Larger working grids weigh their candidates at half resolution.
+_SCREEN_ABOVE_VOXELS = 300_000  # Larger working grids weigh whole candidates at half resolution.
 
 
 def sample_posterior(fitted: Fit, fixed: Grid, placement: Transform, tick: Tick) -> tuple[Posterior, float]:
@@ -26,6 +27,10 @@ def sample_posterior(fitted: Fit, fixed: Grid, placement: Transform, tick: Tick)
     scan, so it could not weigh two matches of one small part.
     """
     settings, log_weights = fitted.settings, _log_weights(fitted, tick)
+    if not np.isfinite(log_weights.numpy()).all():
+        raise InputError(
+            f"The proposal of checkpoint {settings.checkpoint} is not finite on these scans. Try checkpoint none."
+        )
     modes, samples = len(fitted.shares), settings.counts[1]
     counts = np.maximum(np.round(np.multiply(fitted.shares, samples)), 1).astype(int)
     counts[0] += samples - counts.sum()
@@ -41,18 +46,15 @@ def sample_posterior(fitted: Fit, fixed: Grid, placement: Transform, tick: Tick)
 
 
 def _log_weights(fitted: Fit, tick: Tick) -> Tensor:
-    candidates, settings = fitted.candidates, fitted.settings
-    if settings.solver == "cholespy" and isinstance(candidates, Candidates):
-        proposal = candidates.proposal
-        factor = CholespyFactor(proposal.factor.scale, proposal.factor.neighbours, proposal.factor.links)
-        candidates = replace(candidates, proposal=replace(proposal, factor=factor))
-    step = 2 if settings.screening and fitted.pair.fixed.grid.size > _SCREEN_ABOVE_VOXELS else 1
-    log_weights = candidates.log_weights(
-        Target(fitted.pair, fitted.intensity_similarity, candidates.mean, step), settings.counts[0], tick
-    )
-    if not np.isfinite(log_weights.numpy()).all():
-        raise InputError(
-            f"The proposal of checkpoint {fitted.settings.checkpoint} is not finite on these scans. "
-            "Try checkpoint none."
-        )
-    return log_weights
+    """Screening needs tempering, which looks only at how the candidates rank. A solver serves only whole candidates."""
+    candidates, settings, pair, count = fitted.candidates, fitted.settings, fitted.pair, fitted.settings.counts[0]
+    if isinstance(candidates, Candidates):
+        if settings.solver == "cholespy":
+            proposal = candidates.proposal
+            factor = CholespyFactor(proposal.factor.scale, proposal.factor.neighbours, proposal.factor.links)
+            candidates = replace(candidates, proposal=replace(proposal, factor=factor))
+        elif settings.screening and settings.temperature is not None and worth_screening(pair, candidates, count):
+            return screened_log_weights(pair, fitted.intensity_similarity, candidates, count, tick)
+    step = 2 if settings.screening and pair.fixed.grid.size > _SCREEN_ABOVE_VOXELS else 1
+    target = Target(pair, fitted.intensity_similarity, candidates.mean, step)
+    return candidates.log_weights(target, count, tick)

@@ -73,11 +73,13 @@ class Spread:
 
     def modes(self) -> tuple[Mode, ...]:
         found, shares, modes = list[Mode](), self._shares, np.array(self._modes)
+        inside = self.inside.float()
         for rows in (np.flatnonzero(modes == mode) for mode in np.unique(modes)):
             share, centre = float(shares[rows].sum()), torch.zeros_like(self._mean)
             for row in rows:
                 centre.add_(self._offsets[row], alpha=shares[row] / share)
-            nearest = min(rows, key=lambda row: float((self._offsets[row] - centre).square().sum(0)[self.inside].sum()))
+            misses = [(self._offsets[row] - centre).square_().mul_(inside).sum((-2, -1)).sum() for row in rows]
+            nearest = rows[int(torch.stack(misses).argmin())]
             found.append(Mode(self._samples[nearest][0], round(share, 4)))
             if len(found) > 1:
                 distances = Volume(centre.square().sum(0).sqrt().cpu().numpy(), self.grid)

@@ -89,8 +89,15 @@ class Target(Density):
         likelihood_weight: float = LIKELIHOOD_WEIGHT,
         prior_weight: float = PRIOR_WEIGHT,
     ) -> None:
-        warp, measure = pair.warp(step), pair.similarity(similarity, mean, step)
-        if isinstance(measure, MutualInformation):
-            measure.hold(warp(mean))
-        weight = likelihood_weight * pair.level_grid(step).voxel_volume / pair.grid.voxel_volume
+        warp, measure, weight = likelihood_at(pair, similarity, mean, step, likelihood_weight)
         super().__init__(warp, measure, weight, prior_weight, pair.landmark_pull(mean))
+
+
+def likelihood_at(
+    pair: Pair, similarity: str, mean: Tensor, step: int, weight: float = LIKELIHOOD_WEIGHT
+) -> tuple[Warp, Similarity, float]:
+    """A level's warp, its similarity, and the nats for each unit of that."""
+    warp, measure = pair.warp(step), pair.similarity(similarity, mean, step)
+    if isinstance(measure, MutualInformation):
+        measure.hold(warp(mean))
+    return warp, measure, weight * pair.level_grid(step).voxel_volume / pair.grid.voxel_volume

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -74,6 +75,10 @@ class Grid:
 
     @property
     def inverse_affine(self) -> np.ndarray:
+        return self._inverse.copy()
+
+    @cached_property
+    def _inverse(self) -> np.ndarray:
         return np.linalg.inv(self.affine)
 
     def to_world(self, indices: ArrayLike) -> np.ndarray:

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesreg.errors import InputError
-from bayesreg.kernels.lookup import linear_lookup, spline_lookup
+from bayesreg.kernels.lookup import linear_lookup, map_points, spline_lookup
 from bayesreg.kernels.runtime import run_in_threads
-from bayesreg.spatial.grid import Grid, apply_matrix
+from bayesreg.spatial.grid import Grid
 
 
 class Transform(ABC):
@@ -31,13 +31,16 @@ class AffineTransform(Transform):
     matrix: np.ndarray = field(default_factory=lambda: np.eye(4))
 
     def __post_init__(self) -> None:
-        matrix = np.array(self.matrix, np.float64)
+        matrix = np.array(self.matrix, np.float64, order="C")
         if matrix.shape != (4, 4) or not np.isfinite(matrix).all() or np.linalg.matrix_rank(matrix[:3, :3]) < 3:
             raise InputError(f"An affine transform needs a finite, invertible 4x4 matrix, not {matrix.tolist()}.")
         object.__setattr__(self, "matrix", matrix)
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
-        return apply_matrix(self.matrix, points)
+        points = np.require(points, np.float64, ("C", "W"))
+        flat, moved = points.reshape(-1, 3), np.empty(points.shape)
+        run_in_threads(map_points, len(flat), self.matrix, flat, moved.reshape(-1, 3), voxels=len(flat))
+        return moved
 
     def inverse(self) -> AffineTransform:
         return AffineTransform(np.linalg.inv(self.matrix))
