@@ -10,6 +10,7 @@ set(MODULE_PYTHON_SCRIPTS
   ${MODULE_NAME}Lib/maps.py
   ${MODULE_NAME}Lib/panel.py
   ${MODULE_NAME}Lib/points.py
+  ${MODULE_NAME}Lib/preview.py
   ${MODULE_NAME}Lib/result.py
   ${MODULE_NAME}Lib/result_tables.py
   ${MODULE_NAME}Lib/run.py

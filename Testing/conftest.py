@@ -1,4 +1,5 @@
 import os
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,23 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("needs the public scans: set BAYESREG_DATA to their folder")
     return folder
+
+
+@pytest.fixture
+def on_threads():
+    """`with on_threads(n):` runs torch and the compiled loops on that many."""
+    import torch
+
+    @contextmanager
+    def on(count):
+        before = torch.get_num_threads()
+        torch.set_num_threads(count)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(before)
+
+    return on
 
 
 @pytest.fixture

@@ -12,6 +12,7 @@ from bayesreg_slicer.logic import ModuleLogic, for_worker
 from bayesreg_slicer.outputs import Outputs
 from bayesreg_slicer.scene import Node, in_scene
 from StructSIRLib import demo, points, samples
+from StructSIRLib.preview import Preview
 from StructSIRLib.result import StructSIRResult
 from StructSIRLib.run import Run
 from StructSIRLib.sequence_result import SequenceResult, is_sequence_result
@@ -118,6 +119,7 @@ class StructSIRLogic(ModuleLogic):
         interpolation: str = "linear",
         keep_type: bool = False,
         report: bool = True,
+        preview: bool = False,
         **settings: Any,
     ) -> Job[StructSIRResult]:
         """Start registering `moving` to `fixed`, as the slice views show them now. No input is changed.
@@ -132,6 +134,8 @@ class StructSIRLogic(ModuleLogic):
 
         Without an initial transform, `start` is "search", "placed", "centres" or "mass". The registered scan is made
         by `interpolation`, "linear" or "nearest", in floating point or with `keep_type` in the moving scan's type.
+
+        With `preview` the slice views show the moved scan as soon as the transform exists, until the job ends.
         """
         settings = for_worker(settings)
         inputs = (fixed, moving, moving_labels, fixed_labels, fixed_mask, moving_mask, initial_transform)
@@ -146,15 +150,24 @@ class StructSIRLogic(ModuleLogic):
             (*inputs, fixed_landmarks, moving_landmarks),
         )
         outputs.require_unmoved(fixed)
+        early = Preview(fixed)
 
         def prepare(folder: Path) -> dict[str, Any]:
             options = {"settings": settings, "report": report, "start": start, "interpolation": interpolation}
-            return {**run.write_inputs(folder), **options}
+            arguments = {**run.write_inputs(folder), **options}
+            if preview:
+                arguments["preview"] = folder / "preview.h5"
+                early.expect(arguments["preview"], arguments["files"]["moving"])
+            return arguments
 
         def load(output: Path) -> StructSIRResult:
+            early.remove()
             return outputs.deliver(run.read_result(output, with_inverse=in_scene(output_inverse), keep_type=keep_type))
 
-        return self._start(f"{_TASKS}:register", prepare, load)
+        job = self._start(f"{_TASKS}:register", prepare, load)
+        job.on_progress(early.show_if_ready)
+        job.on_done(early.remove)
+        return job
 
     def register_sequence(self, sequence: Node, frame: int = 0, **options: Any) -> SequenceResult:
         """Register a sequence and wait; `start_register_sequence` lists the options."""

@@ -235,7 +235,8 @@ class StructSIRWidget(ModulePanel):
             self._landmarks.stop()
             nodes = {key: settings[key] for key in (*_INPUTS, *_LANDMARKS, *_OUTPUTS)}
             self.watch(
-                self.logic.start_register(**nodes, **options), partial(self._open, self._landmarks.earlier_scale)
+                self.logic.start_register(**nodes, **options, preview=True),
+                partial(self._open, self._landmarks.earlier_scale),
             )
 
     def _open(self, error_scale: tuple[float, float] | None, result: StructSIRResult) -> None:

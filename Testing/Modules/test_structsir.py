@@ -406,3 +406,28 @@ def test_warnings_are_shown_as_text(user, tmp_path):
     assert user.ui.verdictLabel.text.startswith("The registration probably failed")
     assert user.ui.warningsLabel.visible
     assert "The scans overlap by &lt;20%." in user.ui.warningsLabel.text
+
+
+@pytest.mark.parametrize("cancelled", [False, True])
+def test_the_preview_shows_the_transform_early_and_leaves_nothing_behind(user, cancelled):
+    fixed = add_volume(phantom(make_grid(), bend)[0], "Fixed")
+    moving = add_volume(phantom(make_grid("oblique"), seed=1)[0], "Moving")
+    moving.SetAndObserveTransformNodeID(add_linear_transform(rigid((-6, 9, 4), (-4, 3, 0))).GetID())
+    slicer.util.setSliceViewerLayers(moving)
+    user.choose("fixedSelector", fixed)
+    user.choose("movingSelector", moving)
+    before = scene_state()
+    user.click("applyButton")
+    slicer.app.run_until(lambda: layers()[1] is not None, seconds=300)
+    background, preview, _ = layers()
+    assert (background, preview.GetName(), preview.GetSaveWithScene()) == (fixed, "Unchecked preview", False)
+    shown = as_displayed(preview, fixed)
+    if cancelled:
+        user.click("cancelButton")
+    user.wait()
+    assert not [node for node in slicer.mrmlScene.GetNodes() if "preview" in (node.GetName() or "")]
+    if cancelled:
+        assert scene_state() == before
+    else:
+        warped = slicer.util.arrayFromVolume(user.panel.logic.results()[-1].warped)
+        assert np.percentile(np.abs(shown - warped), 99.9) < 0.01 * warped.max()

@@ -18,6 +18,7 @@ MOVED = {
     "bayesreg.align.scan": ("prepare.scan", "prepare.pyramid", "prepare.intensities"),
     "bayesreg.align.sharpness": ("prepare.sharpness",),
     "bayesreg.align.working_grid": ("prepare.working_grid", "prepare.pyramid"),
+    "bayesreg.cli.process": ("process",),
     "bayesreg.gp.poses": ("spatial.poses",),
     "bayesreg.groupwise.export": ("fields.export",),
     "bayesreg.groupwise.fields": ("fields.operations",),

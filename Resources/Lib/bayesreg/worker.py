@@ -27,6 +27,7 @@ from pathlib import Path
 from typing import Any
 
 from bayesreg.errors import BayesRegError, Cancelled, is_out_of_memory
+from bayesreg.process import tune_process
 from bayesreg.progress import showing_compilation
 
 FORMAT_VERSION = 1
@@ -162,6 +163,7 @@ def _exit_with_owner(owner: int, folder: Path) -> None:
 
 
 if __name__ == "__main__":
+    tune_process()
     if len(sys.argv) > 2:
         stand_by(Path(sys.argv[1]), int(sys.argv[2]), sys.argv[3])
     try:

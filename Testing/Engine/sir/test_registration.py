@@ -12,6 +12,7 @@ import bayesreg
 from bayesreg import RegistrationSettings, io
 from bayesreg.evaluation.calibration import boundary_band
 from bayesreg.kernels.runtime import twins_only
+from bayesreg.sir.maps import maps_by_points
 from bayesreg.spatial import AffineTransform, DisplacementField, Points, Volume, resample
 from phantoms import bend, make_grid, phantom
 
@@ -255,3 +256,29 @@ def test_progress_rises_to_one_and_can_cancel(scans):
 
     with pytest.raises(bayesreg.Cancelled):
         bayesreg.register(scans[0], scans[2], QUICK, progress=cancel)
+
+
+def test_the_maps_are_those_of_the_transform_taken_point_by_point(scans, result):
+    warped, jacobian = maps_by_points(scans[0].grid, scans[2], result.transform)
+    assert np.mean(np.abs(result.warped.data - warped.data) > 1e-4 * warped.data.max()) < 1e-4  # Ties at the edge.
+    np.testing.assert_allclose(result.jacobian.data, jacobian.data, atol=2e-3)
+
+
+def test_the_early_transform_is_the_result_and_threads_change_nothing(scans, on_threads):
+    def run(threads):
+        stages, early = [], []
+        with on_threads(threads):
+            result = bayesreg.register(
+                *scans[::2],
+                replace(QUICK, candidates=400),
+                moving_labels=scans[3],
+                progress=lambda stage, _: stages.append(stage),
+                on_transform=lambda transform: early.append((stages[-1], transform(POINTS))),
+            )
+        ((stage, points),) = early
+        assert stage == "Fitting the deformation"
+        np.testing.assert_array_equal(points, result.posterior.mean()(POINTS))
+        return points, result.posterior.log_weights, result.propagated.confidence.data
+
+    for one, three in zip(run(1), run(3), strict=True):
+        np.testing.assert_array_equal(one, three)

@@ -64,15 +64,12 @@ def test_compiled_weights_match_the_twin(pair, form, similarity):
     assert float((compiled - twin).abs().max()) < 2e-3 * float(twin.std())
 
 
-def test_weights_do_not_depend_on_the_number_of_threads(pair):
+def test_weights_do_not_depend_on_the_number_of_threads(pair, on_threads):
     candidates = fit_candidates(pair, pair.zero_field(), "LC", seed=0)
-    target, before, found = Target(pair, "ncc", candidates.mean), torch.get_num_threads(), []
-    try:
-        for threads in (1, 3):
-            torch.set_num_threads(threads)
+    target, found = Target(pair, "ncc", candidates.mean), []
+    for threads in (1, 3):
+        with on_threads(threads):
             found.append(candidates.log_weights(target, 30))
-    finally:
-        torch.set_num_threads(before)
     assert torch.equal(*found)
 
 

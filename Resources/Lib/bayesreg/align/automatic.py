@@ -162,6 +162,6 @@ def _lacks_corroboration(survey: Survey, by_intensities: Tensor, by_descriptors:
 
 
 def _describe_merging(survey: Survey, ways: tuple[Way, ...], shares: Tensor) -> Choice:
-    means = ((shares * survey.weight).sum((1, 2, 3)) / survey.weight.sum().clamp(min=1e-6)).tolist()
+    means = map(survey.mean_of, shares)
     listed = ", ".join(f"{way.name} {share:.0%}" for way, share in zip(ways, means, strict=True))
     return Choice("deformation", f"{len(ways)} fits merged", f"Each counts most where it matches best: {listed}.")

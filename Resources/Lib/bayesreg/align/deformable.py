@@ -11,6 +11,7 @@ from torch import Tensor
 from bayesreg.align.pair import Pair, field_taps
 from bayesreg.align.terms import make_terms
 from bayesreg.fields.jacobian import node_volumes
+from bayesreg.kernels.runtime import steady_sum
 from bayesreg.kernels.separable import filter_axes, smooth
 from bayesreg.kernels.spline import NODE_STEP
 from bayesreg.kernels.stepping import Stepper, approach
@@ -123,6 +124,6 @@ def _diffusion(sigma: float, size: int, closeness: float) -> Banded:
 
 
 def _equalising(gradient: Tensor, to_millimetres: np.ndarray) -> np.ndarray:
-    """The factor of each axis that gives a gradient a mean length of 1. Its sum does not depend on the threads."""
+    """The factor of each axis that gives a gradient a mean length of 1."""
     lengths = (gradient * per_axis(to_millimetres, gradient)).square_().sum(0).sqrt_()
-    return to_millimetres / (float(lengths.sum((-2, -1)).sum()) / lengths.numel() + 1e-20)
+    return to_millimetres / (steady_sum(lengths) / lengths.numel() + 1e-20)

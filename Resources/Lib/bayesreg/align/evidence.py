@@ -13,7 +13,7 @@ from bayesreg.align.choices import agreement
 from bayesreg.align.deformable import ascend
 from bayesreg.align.refits import Survey
 from bayesreg.align.terms import IntensityTerm, descriptors_of, make_terms
-from bayesreg.kernels.runtime import side_by_side
+from bayesreg.kernels.runtime import side_by_side, steady_sum
 from bayesreg.spatial import Grid
 
 SMOOTHNESSES = (1.0, 3.0)
@@ -49,9 +49,9 @@ def held_out_information(survey: Survey, rough: Tensor) -> dict[float | None, fl
     descriptors_of(pair, step)  # Or each trial would make them.
     fields = torch.zeros_like(rough), *side_by_side(trial, SMOOTHNESSES, rough)
     judge, motion = IntensityTerm(pair, "mi", rough, step, node_step), survey.in_millimetres(rough).square().sum(0)
-    total = (survey.gathered(pair.weight(rough, step, node_step) * (1 - used)) * motion).sum().clamp(min=1e-12)
+    total = max(steady_sum(survey.gathered(pair.weight(rough, step, node_step) * (1 - used)) * motion), 1e-12)
     return {
-        name: float((survey.gathered(judge.match(field) * (1 - used)) * motion).sum() / total)
+        name: steady_sum(survey.gathered(judge.match(field) * (1 - used)) * motion) / total
         for name, field in zip((None, *SMOOTHNESSES), fields, strict=True)
     }
 
@@ -67,9 +67,10 @@ def local_weights(survey: Survey, fields: Sequence[Tensor]) -> Tensor:
     terms = make_terms(survey.pair, survey.terms(), torch.zeros_like(fields[0]), survey.step, survey.node_step)
     matches = torch.stack([survey.gathered(torch.stack([term.match(field) for term in terms])) for field in fields])
     leads = survey.nearby(matches - matches.mean(0), _PATCH_NODES) / (survey.nearby(survey.weight, _PATCH_NODES) + 1e-3)
-    variances = (leads.square().mean(0) * survey.weight).sum((-2, -1)).sum(-1) / survey.weight.sum().clamp(min=1e-6)
+    variances = leads.new_tensor([survey.mean_of(term) for term in leads.square().mean(0)])
     scores = (leads / (variances.sqrt().view(-1, 1, 1, 1) + 1e-9)).mean(1)
-    return survey.nearby(torch.softmax(_DECISIVENESS * scores, 0), _BLEND_NODES)
+    odds = torch.exp(_DECISIVENESS * (scores - scores.amax(0)))  # torch's softmax rounds by the number of threads.
+    return survey.nearby(odds / odds.sum(0), _BLEND_NODES)
 
 
 def with_consensus(survey: Survey, fields: Tensor, shares: Tensor) -> Tensor:

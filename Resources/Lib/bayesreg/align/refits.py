@@ -12,7 +12,7 @@ from torch import Tensor
 from bayesreg.align.deformable import Stage, ascend, optimise_deformation
 from bayesreg.align.discrete import search_displacements
 from bayesreg.align.pair import Pair, field_taps
-from bayesreg.kernels.runtime import side_by_side
+from bayesreg.kernels.runtime import side_by_side, steady_sum
 from bayesreg.kernels.separable import filter_axes, smooth
 from bayesreg.kernels.warp import compose, per_axis
 from bayesreg.progress import Tick, no_tick
@@ -21,7 +21,7 @@ _SURVEY_VOXELS = 500_000  # Larger scans are surveyed at half their resolution.
 _SMALLEST_LEVEL = 2_000  # Voxels; a coarser level of a small image holds no anatomy.
 _COARSE = Stage(1, 2, 24, update_sigma=0.8, field_sigma=0.5, memory=0.7, decay=0.5)
 _SURVEY = replace(_COARSE, update_sigma=0.6, field_sigma=0.46)
-_FINEST = replace(_SURVEY, field_sigma=0.43, rate=0.6, momentum=0.8, memory=0.3)
+_FINEST = replace(_SURVEY, iterations=16, field_sigma=0.43, rate=0.9, momentum=0.8, memory=0.3)
 _SMOOTHNESS_POWER = 1.3  # Smoothness 3 widens the steps fourfold, which suits one person's scans.
 _INVERSION_STEPS = 30
 
@@ -130,9 +130,13 @@ class Survey:
         spacing = self.pair.node_grid(self.node_step).spacing
         return smooth(values, nodes * np.minimum(self.node_step * self.pair.spacing / spacing, 1))
 
+    def mean_of(self, values: Tensor) -> float:
+        """Of values at the nodes, over where the data count."""
+        return steady_sum(values * self.weight) / max(steady_sum(self.weight), 1e-6)
+
     def mean_length(self, offsets: Tensor) -> float:
         """The root-mean-square length of offsets (n, 3, X, Y, Z), averaged over where the data count."""
-        return float((offsets.square().sum(1).mean(0).sqrt() * self.weight).sum() / self.weight.sum().clamp(min=1e-6))
+        return self.mean_of(offsets.square().sum(1).mean(0).sqrt())
 
     def in_millimetres(self, field: Tensor) -> Tensor:
         return field * per_axis(self.pair.grid.spacing, field)

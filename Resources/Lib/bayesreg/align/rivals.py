@@ -23,7 +23,7 @@ from bayesreg.align.refits import SEARCHED, Survey
 from bayesreg.align.terms import make_terms
 from bayesreg.fields.jacobian import node_volumes
 from bayesreg.kernels.minima import barrier_margins, nearby_minima
-from bayesreg.kernels.runtime import as_array, run_in_threads
+from bayesreg.kernels.runtime import as_array, run_in_threads, steady_sum
 from bayesreg.kernels.separable import filter_axes, smooth
 from bayesreg.kernels.spline import NODE_STEP
 
@@ -87,8 +87,7 @@ def _deficit(survey: Survey, field: Tensor, offset: Tensor) -> float:
     """How much worse the field matches with the offset, over how much worse with half of it."""
     terms = make_terms(survey.pair, survey.terms(), field, survey.step, survey.node_step)
     own, half, other = (
-        np.array([float(term.match(field + share * offset).sum((-2, -1)).sum()) for term in terms])
-        for share in (0, 0.5, 1)
+        np.array([steady_sum(term.match(field + share * offset)) for term in terms]) for share in (0, 0.5, 1)
     )
     barrier = np.maximum(own, other) - half
     return float(np.mean((own - other) / barrier)) if (barrier > 0).all() else math.inf

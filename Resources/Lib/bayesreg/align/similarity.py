@@ -5,6 +5,7 @@ from torch import Tensor
 
 from bayesreg.kernels.information import MutualInformation
 from bayesreg.kernels.ncc import LocalNCC
+from bayesreg.kernels.runtime import steady_sum
 
 Similarity = LocalNCC | MutualInformation
 SIMILARITIES = ("ncc", "mi", "mind")
@@ -24,4 +25,4 @@ def make_similarity(name: str, fixed: Tensor, weight: Tensor, reach: np.ndarray 
     if name == "ncc" and reach is not None:
         return LocalNCC(fixed, weight, _WINDOW_RADIUS, _WINDOW_SIGMA * reach)
     # Few voxels cannot fill many bins.
-    return MutualInformation(fixed, weight, bins=int(min(48, max(12, float(weight.sum()) ** (1 / 3)))))
+    return MutualInformation(fixed, weight, bins=int(min(48, max(12, steady_sum(weight) ** (1 / 3)))))

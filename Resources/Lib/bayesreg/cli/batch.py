@@ -13,9 +13,9 @@ import typer
 import bayesreg
 from bayesreg.cli.methods import settings_among
 from bayesreg.cli.options import TransformFormat
-from bayesreg.cli.process import tune_process
 from bayesreg.cli.terminal import progress_bar, show_outcome
 from bayesreg.errors import BayesRegError, SettingsError, require_choice
+from bayesreg.process import tune_process
 
 if TYPE_CHECKING:
     from bayesreg.cohort.pairs import Case

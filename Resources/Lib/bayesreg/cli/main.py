@@ -10,7 +10,7 @@ import typer
 
 import bayesreg
 from bayesreg.cli.failures import plain_messages
-from bayesreg.cli.process import tune_process
+from bayesreg.process import tune_process
 
 # Each is a function, or a typer.Typer, of the same name in the module of the same name.
 COMMANDS = (

@@ -43,7 +43,7 @@ def register(
     weighting: Annotated[str, _choice("Weigh votes at each voxel, or as whole samples.", "local|global")] = "local",
     temperature: Annotated[float, _choice("Higher trusts fewer candidates.")] = 1.5,
     covariance: Annotated[str, _choice("The form of a proposal fitted to the pair.", "D|C|LD|LC")] = "LC",
-    screening: Annotated[bool, _choice("Weigh candidates at half resolution.")] = True,
+    screening: Annotated[bool, _choice("Weigh candidates at a lower resolution.")] = True,
     solver: Annotated[str, _choice("cholespy is for small grids.", "triangular|cholespy")] = "triangular",
     seed: Seed = 0,
     device: Device = "auto",

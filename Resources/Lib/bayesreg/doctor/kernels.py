@@ -10,10 +10,12 @@ from torch import Tensor
 
 from bayesreg.doctor.finding import Finding, attempt
 from bayesreg.errors import BayesRegError
+from bayesreg.fields.jacobian import node_volumes
 from bayesreg.kernels import classes, descriptors, stencil
 from bayesreg.kernels.diffusion import diffusion_energy
 from bayesreg.kernels.force import force
 from bayesreg.kernels.information import MutualInformation
+from bayesreg.kernels.minima import cheapest
 from bayesreg.kernels.ncc import LocalNCC
 from bayesreg.kernels.noise import normal_noise
 from bayesreg.kernels.normal_equations import normal_equations
@@ -21,6 +23,7 @@ from bayesreg.kernels.region import full_spans
 from bayesreg.kernels.runtime import twins_only
 from bayesreg.kernels.separable import smooth
 from bayesreg.kernels.spline import lattice_shape, upsampling
+from bayesreg.kernels.stepping import Stepper
 from bayesreg.kernels.vote import Ballot
 from bayesreg.kernels.warp import Warp, compose, identity_grid
 
@@ -54,6 +57,11 @@ def _descriptors(random: Random) -> Any:
     return fixed, descriptors.compare(fixed, moving, positions, weight, force=True), costs
 
 
+def _steps(random: Random) -> Any:
+    gradients = random(2, 3, *SHAPE) - 0.5
+    return Stepper(gradients[0], np.ones(3), 1.5).step(gradients, np.ones((2, 3)), (0.5, 0.5))
+
+
 def _classes(random: Random) -> Any:
     images, voxels, rows = 2, 50, 8
     labels, tables = random(voxels, classes.CLASSES).softmax(1), 0.5 + random(images, rows, classes.CLASSES)
@@ -82,6 +90,9 @@ KERNELS: dict[str, Callable[[Random], Any]] = {
     "diffusion": lambda random: diffusion_energy(random(3, *SHAPE)),
     "triangular factor": _stencil,
     "descriptors": _descriptors,
+    "steps": _steps,
+    "volume change": lambda random: node_volumes(random(3, *SHAPE), 2.0),
+    "discrete search": lambda random: cheapest(random(9, 20), random(9, 3), random(3, 20), 0.5),
     "classes": _classes,
     "normal equations": lambda random: normal_equations(random(*SHAPE), random(*SHAPE), random(*SHAPE), 2),
     "label vote": _vote,

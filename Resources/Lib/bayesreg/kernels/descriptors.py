@@ -97,7 +97,7 @@ def normalise_twin(distances: Tensor, floor: float) -> Tensor:
 
 def descriptor_correlation(first: Tensor, second: Tensor, inside: Tensor) -> float:
     """How alike two scans' descriptors vary within a mask: 0 for unrelated scans, and at most 1."""
-    sums, count = _channel_sums(*(as_array(values.float().cpu()) for values in (first, second)), as_array(inside.cpu()))
+    sums, count = _channel_sums(*(as_array(values.cpu()) for values in (first.float(), second.float(), inside)))
     if count < 2:
         return 0.0
     a, b, aa, ab, bb = sums
@@ -163,7 +163,7 @@ def _compare_planes(
                     if positions.size:
                         position += load_part(positions, axis * weight.size + origin + first, count)
                     _store_cell(cells, axis, first, position, moving.shape[axis])
-            for k in range(np.uint64(size_z)):
+            for k in range(size_z):
                 share = weight[i, j, k]
                 if not share > 0:
                     continue
@@ -171,7 +171,7 @@ def _compare_planes(
                 u, v, w = cells[1, k], cells[3, k], cells[5, k]
                 near, far = _bilinear(moving, at, y, z, v, w), _bilinear(moving, at + x, y, z, v, w)
                 prefetch(moving, at + x + y + 4 * WIDTH)
-                at = (origin + np.int64(k)) * WIDTH
+                at = (origin + k) * WIDTH
                 prefetch(fixed, at + plane + 4 * WIDTH)
                 residual = load(fixed, at) - (near + (far - near) * u)
                 if len(out) == 1:
@@ -179,7 +179,7 @@ def _compare_planes(
                 else:
                     along_x = residual * _across(fixed, at, plane, i, size_x)
                     along_y = residual * _across(fixed, at, row, j, size_y)
-                    along_z = residual * _across(fixed, at, WIDTH, np.int64(k), size_z)
+                    along_z = residual * _across(fixed, at, WIDTH, k, size_z)
                     a, b, c, _ = totals(along_x, along_y, along_z, along_z)
                     out[0, i, j, k], out[1, i, j, k], out[2, i, j, k] = a * share, b * share, c * share
 
@@ -217,7 +217,7 @@ def compare(
     would pull every position to the middle between voxels, where interpolation smooths most. Across the grid's edge
     there is none, since a one-sided difference shares the voxel's noise and so always pushes the same way.
     """
-    matrix = np.zeros((3, 4), np.float32) if matrix is None else np.float32(matrix[:3])
+    matrix = np.zeros((3, 4), np.float32) if matrix is None else matrix[:3].astype(np.float32)
     if not use_compiled(fixed, moving, weight if positions is None else positions):
         affine = weight.new_tensor(matrix)
         placed = torch.tensordot(affine[:, :3], identity_grid(weight.shape, weight), 1) + affine[:, 3, None, None, None]

@@ -4,6 +4,8 @@ import numpy as np
 from scipy import ndimage
 from torch import Tensor
 
+from bayesreg.kernels.runtime import steady_sum
+
 
 def full_spans(shape: tuple[int, ...]) -> np.ndarray:
     spans = np.zeros((*shape[:2], 2), np.int64)
@@ -19,7 +21,7 @@ class Region:
 
     def __init__(self, weight: Tensor, margin: int) -> None:
         self.weight = weight.float().contiguous()
-        self.total = float(self.weight.sum())
+        self.total = steady_sum(self.weight)
         used = (self.weight > 0).cpu().numpy()
         length, filled = used.shape[2], used.any(2)
         start = np.where(filled, used.argmax(2), length + margin)

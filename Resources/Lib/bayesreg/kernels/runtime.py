@@ -89,6 +89,11 @@ def as_array(tensor: Tensor) -> Any:
     return (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
 
 
+def steady_sum(values: Tensor) -> float:
+    """The sum of all values. torch's own rounds differently on each number of threads."""
+    return float(as_array(values).sum(dtype=float) if values.is_cpu else values.sum())
+
+
 def cpu_has_bfloat16() -> bool:
     """Whether convolutions gain from that type. Where it is emulated they are far slower."""
     try:

@@ -62,7 +62,7 @@ def enter_label(
                 place = places[i, j, k]
                 if place < 0 or not values[i, j, k] > least:
                     continue
-                share, slot = values[i, j, k] ** exponents[place], np.int64(used[place])
+                share, slot = values[i, j, k] ** exponents[place], int(used[place])
                 if slot < len(shares):
                     used[place] += 1
                 else:

@@ -61,7 +61,7 @@ class Stepper:
 
     def __init__(self, like: Tensor, stride: np.ndarray, floor: float) -> None:
         self._velocity, self._power = like.new_zeros(like.shape), like.new_zeros(like.shape[1:])
-        self._stride, self._floor, self._step = np.float32(stride), floor, like.new_empty(like.shape)
+        self._stride, self._floor, self._step = np.asarray(stride, np.float32), floor, like.new_empty(like.shape)
 
     def step(self, gradients: Tensor, scales: np.ndarray, rates: tuple[float, float]) -> Tensor:
         """The step (3, X, Y, Z) for the sum of `gradients` (n, 3, X, Y, Z) times `scales` (n, 3), until the next call.
@@ -72,7 +72,9 @@ class Stepper:
             return self.step_twin(gradients, scales, rates)
         planes, nodes = len(self._power), self._power.numel()
         state, sums = (self._velocity.numpy(), self._power.numpy()), np.empty((2, planes))
-        run_in_threads(_remember, planes, as_array(gradients), np.float32(scales), rates, *state, sums, voxels=nodes)
+        run_in_threads(
+            _remember, planes, as_array(gradients), scales.astype(np.float32), rates, *state, sums, voxels=nodes
+        )
         run_in_threads(
             _scale, planes, *state, self._least_size(*sums.sum(1)), self._stride, self._step.numpy(), voxels=nodes
         )

@@ -40,7 +40,8 @@ from bayesreg.spatial import AffineTransform, Volume
 if TYPE_CHECKING:
     from bayesreg.sir.network import Model
 
-_ROUGH_VOXELS = 1_000_000  # Enough for a first look, and to weigh poses.
+_POSE_VOXELS = 1_000_000  # Enough to weigh poses.
+_FAST_VOXELS = 2_200_000  # Costs 1 mm brains under 0.01 of Dice; half as many cost 0.02.
 _LEAST_DRAWS_A_MODE = 4
 _AFTER_NETWORK = {"iterations": 14, "rate": 1.0}  # A network's answer is near, so few long steps do.
 _TOO_SURE = (
@@ -107,8 +108,8 @@ def fit(
             return _from_network(fixed, pair, inputs[1], model, replace(settings, checkpoint=checkpoint), tick)
         notes.append(f"The model {checkpoint} was not used, and the pair was fitted alone. {inputs}")
     settings = replace(settings, checkpoint="none")
-    rough = settings.preset == "fast" or settings.model != "deformable"
-    pair = working_pair(fixed, moving, affine, _ROUGH_VOXELS if rough else MAX_WORKING_VOXELS)
+    voxels = _FAST_VOXELS if settings.preset == "fast" else MAX_WORKING_VOXELS
+    pair = working_pair(fixed, moving, affine, voxels if settings.model == "deformable" else _POSE_VOXELS)
     pair = replace(pair, landmarks=landmarks)
     if pose is not None and settings.model != "deformable":
         poses = fit_pose_candidates(pose, settings.model == "rigid", pair.grid, settings.seed)

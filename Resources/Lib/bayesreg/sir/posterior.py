@@ -17,6 +17,15 @@ from bayesreg.spatial import AffineTransform, CompositeTransform, Grid, Points, 
 from bayesreg.spatial.poses import linear_matrix
 
 
+def mean_transform(
+    candidates: Candidates | PoseCandidates, working: Grid, fixed: Grid, start: Transform
+) -> CompositeTransform:
+    """The proposal's mean, followed by `start`. It needs no weights."""
+    if isinstance(candidates, PoseCandidates):
+        return CompositeTransform((start,))
+    return field_transform(candidates.mean, working, fixed).then(start)
+
+
 @dataclass(frozen=True, eq=False)
 class Posterior:
     """Equally likely transforms from the fixed to the moving image. A good candidate can appear more than once."""
@@ -34,9 +43,7 @@ class Posterior:
 
     def mean(self) -> CompositeTransform:
         """The registration itself: the proposal's mean."""
-        if isinstance(self.candidates, PoseCandidates):
-            return CompositeTransform((self.start,))
-        return self._transform(self.candidates.mean)
+        return mean_transform(self.candidates, self.working_grid, self.fixed_grid, self.start)
 
     def sample(self, index: int) -> CompositeTransform:
         if not 0 <= index < len(self):

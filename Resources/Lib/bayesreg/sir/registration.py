@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -30,6 +31,7 @@ from bayesreg.sir.inputs import check_landmarks, check_partners, check_scans
 from bayesreg.sir.label_results import propagate
 from bayesreg.sir.labels import LabelVote
 from bayesreg.sir.maps import fits_field, maps_by_points, maps_of_field
+from bayesreg.sir.posterior import mean_transform
 from bayesreg.sir.regions import doubtful_regions, landmark_gain, next_landmark
 from bayesreg.sir.result import Registration
 from bayesreg.sir.sampling import sample_posterior
@@ -56,6 +58,7 @@ def register(
     fixed_points: Points | None = None,
     fixed_landmarks: Points | None = None,
     moving_landmarks: Points | None = None,
+    on_transform: Callable[[Transform], object] | None = None,
 ) -> Registration:
     """Register `moving` to `fixed`, and sample the posterior over transforms.
 
@@ -71,6 +74,7 @@ def register(
         fixed_points: the true places of `points`. They feed only the scores, never the registration.
         fixed_landmarks, moving_landmarks: points that correspond, row by row. They steer the registration.
         progress: called with a stage's name and the share done. It cancels by raising `Cancelled`.
+        on_transform: called with the result's transform as soon as it exists, before it is checked.
 
     Returns the transform (fixed to moving, in RAS mm), the posterior, and maps on the fixed image's grid.
     """
@@ -84,7 +88,7 @@ def register(
     device, stages = resolve_device(settings.device), Progress(progress)
     model = chosen_model(settings, device)
 
-    with stages.stage("Finding the affine start", 0.08) as tick:
+    with stages.stage("Finding the affine start", 0.15) as tick:
         scan = scan_within_view(fixed, fixed_mask, device, MAX_DETAIL_VOXELS)
         given = moving, moving_mask, moving_labels, initial_transform
         pairs, click_mm = None, CLICK_VOXELS * max(even_spacing(fixed.grid), even_spacing(moving.grid))
@@ -92,17 +96,20 @@ def register(
             pairs = Landmarks(fixed_landmarks.positions, moving_landmarks.positions, click_mm, scan.body_mm)
         start = find_start(scan, *given, search=settings.affine, tick=tick, model=settings.model, landmarks=pairs)
         scan = start.fixed or scan
-    with stages.stage("Fitting the deformation", 0.3) as tick:
+    with stages.stage("Fitting the deformation", 0.55) as tick:
         fitted = fit(
             scan, start.moving, start.affine, model, settings, tick, start.pose, start.landmarks, start.resampled
         )
         pair, candidates = fitted.pair, fitted.candidates
         mean, placement = candidates.mean, start.transform if settings.model == "deformable" else pair.affine
-    with stages.stage("Weighing the candidates", 0.72) as tick:
+        transform = mean_transform(candidates, pair.grid, fixed.grid, placement)
+        if on_transform is not None:
+            on_transform(transform)
+    with stages.stage("Weighing the candidates", 0.62) as tick:
         posterior, effective = sample_posterior(fitted, fixed.grid, placement, tick)
-        transform, chosen = posterior.mean(), posterior.chosen
+        chosen = posterior.chosen
 
-    with stages.stage("Combining the samples", 0.9) as tick:
+    with stages.stage("Combining the samples", 0.95) as tick:
         spread, draw, vote, change, labels = Spread(pair, mean), candidates.drawer(), None, None, None
         if start.labels is not None:
             options = {"like_contrasts": fitted.intensity_similarity == "ncc", "local": settings.weighting == "local"}

@@ -11,7 +11,7 @@ from bayesreg.progress import Tick
 from bayesreg.sir.candidates import Candidates
 from bayesreg.sir.fitting import Fit
 from bayesreg.sir.posterior import Posterior
-from bayesreg.sir.screening import worth_screening, screened_log_weights
+from bayesreg.sir.screening import screened_log_weights, worth_screening
 from bayesreg.sir.solvers import CholespyFactor
 from bayesreg.sir.target import Target
 from bayesreg.sir.weights import effective_sample_size, resample_indices, tempered_weights

@@ -28,7 +28,7 @@ class RegistrationSettings:
         weighting: `local` weighs each sample's vote by its match at that voxel; `global` is the paper's.
         temperature: the spread of the log-weights after tempering. `None` leaves them untempered.
         covariance: the form of a proposal fitted to the pair: `D`, `C`, `LD` or `LC`.
-        screening: whether to score the candidates of a large grid at half its resolution.
+        screening: whether to score the candidates at a lower resolution, and by their low-rank part alone.
         solver: `triangular`, or `cholespy` for small grids.
     """
 

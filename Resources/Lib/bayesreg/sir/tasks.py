@@ -45,10 +45,12 @@ def register(
     report: bool,
     start: str = "search",
     interpolation: str = "linear",
+    preview: str | None = None,
 ) -> None:
     """`files` and `names` are keyed by the arguments of `bayesreg.register`. Messages use the names, not the paths.
 
-    `start` stands in for an initial transform, and `interpolation` is that of warped.nii.gz.
+    `start` stands in for an initial transform, and `interpolation` is that of warped.nii.gz. The transform is
+    written to the file `preview` as soon as it exists.
     """
     require_choice("start", start, ("search", *_ANCHORS))
     require_choice("interpolation", interpolation, ("linear", "nearest"))
@@ -62,6 +64,8 @@ def register(
         shift = np.eye(4)
         shift[:3, 3] = _ANCHORS[start](inputs["moving"]) - _ANCHORS[start](inputs["fixed"])
         inputs["initial_transform"] = AffineTransform(shift)
+    if preview is not None:
+        inputs["on_transform"] = lambda transform: io.write_transform(transform, preview)
     method = sir.register if interpolation == "linear" else _register_keeping_values
     run_and_save(method, options, inputs, output, progress, report=report)
 

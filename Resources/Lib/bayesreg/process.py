@@ -1,4 +1,4 @@
-"""Settings of the whole process, which a command may choose but a library may not."""
+"""Settings of the whole process, which a command or a worker may choose but a library may not."""
 
 import atexit
 import ctypes
