@@ -27,6 +27,9 @@ if TYPE_CHECKING:  # A timed command starts from this process, whose memory woul
 RUNS = {
     "default": (),
     "fast": ("--preset", "fast"),
+    "network": ("--checkpoint", "brain", "--no-refine"),
+    "network-refined": ("--checkpoint", "brain"),
+    "global": ("--weighting", "global"),
     "rigid": ("--model", "rigid"),
     "affine": ("--model", "affine"),
 }
@@ -37,6 +40,7 @@ GREEDY = {
     "greedy-nmi": ("NMI", False, ""),
 }
 _FEWEST_SLICES, _SLICE_FACTOR = 24, 4  # greedy's pyramid fails on fewer, so it is given interpolated ones.
+_ROUND_TRIP_STRIDE = 50  # Of the labelled voxels; a brain still gives tens of thousands.
 
 
 @dataclass(frozen=True)
@@ -111,7 +115,12 @@ def score_case(case: Case, folder: Path) -> dict[str, float]:
     truth, labels = Truth(bayesreg.read_labels(case.fixed_truth)), bayesreg.read_labels(case.moving_truth)
     placed, carried = (bayesreg.resample(labels, truth.labels, each).data for each in (None, transform))
     row |= {"start": truth.dice(placed), "dice": truth.dice(carried), "folding_pct": truth.folding_pct(transform)}
-    return row | (truth.posterior_scores(folder, carried, labels) if ours else {})
+    if not ours:
+        return row
+    points = truth.labels.grid.to_world(np.argwhere(truth.labels.data > 0)[::_ROUND_TRIP_STRIDE])
+    misses = np.linalg.norm(bayesreg.read_transform(folder / "inverse.h5")(transform(points)) - points, axis=1)
+    row |= {"inverse_mean_mm": float(misses.mean()), "inverse_p99_mm": float(np.percentile(misses, 99))}
+    return row | truth.posterior_scores(folder, carried, labels)
 
 
 def stated_errors(folder: Path, truth: np.ndarray) -> dict[str, float]:

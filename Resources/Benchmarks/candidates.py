@@ -1,6 +1,6 @@
-"""The cost of drawing and scoring one candidate, and what screening does to the weights.
+"""The cost of drawing and scoring one candidate.
 
-usage: candidates.py FIXED MOVING [speed|scaling|screening]...
+usage: candidates.py FIXED MOVING [speed|scaling]...
 
 The pair is fitted once and put on a 160 x 192 x 144 grid. The speed figures use a proposal of the paper's size: 1.7
 million dimensions, a different stencil at every node, and 25 columns.
@@ -13,7 +13,6 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from scipy import stats
 
 import bayesreg
 from bayesreg.align.affine import align_scans
@@ -26,19 +25,17 @@ from bayesreg.prepare.working_grid import foreground_box
 from bayesreg.sir.candidates import Candidates
 from bayesreg.sir.curvature import RANK, fit_candidates
 from bayesreg.sir.proposal import Proposal, SparseCholesky
+from bayesreg.sir.screening import screened_log_weights
 from bayesreg.sir.target import Target
-from bayesreg.sir.weights import tempered_weights
 
 SHAPE = np.array([160, 192, 144])
 ROUNDS = 3  # Every path is given its fastest, since other work on a machine only ever adds time.
 
 
-def fitted(fixed: Scan, moving: Scan, voxels: float = 1.0) -> tuple[Pair, Candidates]:
-    """On `voxels` times the usual number of voxels, over the same box."""
-    box, step = foreground_box(fixed), voxels ** (-1 / 3)
-    grid = box.subgrid((np.array(box.shape) - SHAPE) // 2, np.round(SHAPE / step).astype(int), step)
-    pair = Pair(fixed.on(grid), moving, align_scans(fixed, moving))
-    mean = optimise_deformation(pair, "ncc", (Stage(4, 8, 40), Stage(2, 4, 30), Stage(1, 2, 8 if voxels == 1 else 1)))
+def fitted(fixed: Scan, moving: Scan) -> tuple[Pair, Candidates]:
+    box = foreground_box(fixed)
+    pair = Pair(fixed.on(box.subgrid((np.array(box.shape) - SHAPE) // 2, SHAPE)), moving, align_scans(fixed, moving))
+    mean = optimise_deformation(pair, "ncc", (Stage(4, 8, 40), Stage(2, 4, 30), Stage(1, 2, 8)))
     return pair, fit_candidates(pair, mean, "LC", 0)
 
 
@@ -76,8 +73,8 @@ def bandwidth() -> float:
 def speed(fixed: Scan, moving: Scan) -> None:
     pair, default = fitted(fixed, moving)
     paper = paper_sized(default.mean)
-    for name, candidates, step in (("paper", paper, 1), ("fitted", default, 1), ("fitted, screened", default, 2)):
-        target = Target(pair, "ncc", default.mean, step)
+    for name, candidates in (("paper", paper), ("fitted", default)):
+        target = Target(pair, "ncc", default.mean)
         milliseconds(candidates, target, 2)
         two = twin = one = np.inf
         for _ in range(ROUNDS):
@@ -106,27 +103,16 @@ def speed(fixed: Scan, moving: Scan) -> None:
 
 
 def scaling(fixed: Scan, moving: Scan) -> None:
-    for voxels, counts in ((1, (120, 1200, 12_000)), (3, (96,)), (10, (96,))):
-        pair, candidates = fitted(fixed, moving, voxels)
-        target = Target(pair, "ncc", candidates.mean, 2)
-        for count in counts:
-            each = milliseconds(candidates, target, count)[0]
-            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-            print(f"{voxels} times the voxels, {count} candidates: {each:.1f} ms each, peak {peak:.2f} GB", flush=True)
-
-
-def screening(fixed: Scan, moving: Scan) -> None:
     pair, candidates = fitted(fixed, moving)
-    full, screened = (candidates.log_weights(Target(pair, "ncc", candidates.mean, step), 400) for step in (1, 2))
-    shared = torch.minimum(tempered_weights(full, 1.5), tempered_weights(screened, 1.5)).sum()
-    print(
-        f"rank correlation {stats.spearmanr(full, screened)[0]:.3f}; "
-        f"the tempered weights share {shared:.0%} of their mass"
-    )
+    for count in (120, 1200, 12_000):
+        start = time.perf_counter()
+        screened_log_weights(pair, "ncc", candidates, count)
+        each, peak = 1000 * (time.perf_counter() - start) / count, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        print(f"{count} screened candidates: {each:.2f} ms each, peak {peak * 1024 / 1e9:.2f} GB", flush=True)
 
 
 if __name__ == "__main__":
-    parts: dict[str, Callable[[Scan, Scan], None]] = {"speed": speed, "scaling": scaling, "screening": screening}
+    parts: dict[str, Callable[[Scan, Scan], None]] = {"speed": speed, "scaling": scaling}
     if len(sys.argv) < 3:
         sys.exit(__doc__)
     torch.set_num_threads(2)

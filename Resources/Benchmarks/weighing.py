@@ -18,10 +18,13 @@ from anatomy import Case, read_cases
 from label_scores import Truth
 
 import bayesreg
-from bayesreg.sir import registration
+from bayesreg.sir import registration, sampling
 from bayesreg.sir.candidates import Candidates
 from bayesreg.sir.fitting import Fit, fit
 from bayesreg.sir.starting import find_start
+from bayesreg.sir.target import Target
+
+COMPARED = 100  # Candidates that are also weighed whole, at full resolution.
 
 
 def runs(case: Case) -> Iterator[tuple[str, bayesreg.Registration]]:
@@ -44,7 +47,11 @@ def runs(case: Case) -> Iterator[tuple[str, bayesreg.Registration]]:
 
     default = run()
     yield "default", default
-    with mock.patch.object(Candidates, "log_weights", return_value=default.posterior.log_weights):
+    mean, pair = fits[0].candidates.mean, fits[0].pair
+    exact = fits[0].candidates.log_weights(Target(pair, fits[0].intensity_similarity, mean), COMPARED)
+    agreement = np.corrcoef(exact, default.posterior.log_weights[:COMPARED])[0, 1]
+    print(f"{case.set}/{case.name}: screened and exact log-weights correlate by {agreement:.3f}", flush=True)
+    with mock.patch.object(sampling, "_log_weights", return_value=default.posterior.log_weights):
         yield "uniform weights", run(temperature=0)
         yield "no local fusion", run(weighting="global")
         with mock.patch.object(Candidates, "drawer", lambda self: lambda _: self.mean):

@@ -10,10 +10,11 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
 def tune_process() -> None:
-    # torch's idle OpenMP threads would otherwise spin on the cores that the compiled loops need.
+    # The idle threads of torch and of numpy would otherwise spin on the cores that the compiled loops need.
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
-    # One page fault for each 2 MB of a large tensor, in place of one for each 4 kB.
-    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # The least: 2**4 cycles.
+    if os.path.isdir("/sys/kernel/mm/transparent_hugepage"):  # Then a large tensor costs a page fault every 2 MB.
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     # Importing torch makes a million objects, which the collector would search again and again, and once more at exit.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)

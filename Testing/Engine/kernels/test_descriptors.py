@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from bayesreg.kernels.descriptors import block_costs, compare, describe, structure_tensor
+from bayesreg.kernels.descriptors import describe
+from bayesreg.kernels.matching import block_costs, compare, structure_tensor
 from bayesreg.kernels.runtime import twins_only
 from bayesreg.kernels.separable import smooth
 from bayesreg.kernels.warp import identity_grid

@@ -7,8 +7,9 @@ import pytest
 import torch
 
 from bayesreg.fields.jacobian import node_volumes
-from bayesreg.kernels.descriptors import compare, describe, descriptor_correlation
+from bayesreg.kernels.descriptors import describe, descriptor_correlation
 from bayesreg.kernels.linear import weighted_sums
+from bayesreg.kernels.matching import compare
 from bayesreg.kernels.minima import barrier_margins, cheapest, nearby_minima
 from bayesreg.kernels.noise import last_noise, normal_noise
 from bayesreg.kernels.runtime import twins_only

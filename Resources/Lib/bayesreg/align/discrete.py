@@ -11,7 +11,7 @@ from torch import Tensor
 
 from bayesreg.align.pair import Pair
 from bayesreg.align.terms import descriptor_margin, descriptors_of
-from bayesreg.kernels.descriptors import block_costs
+from bayesreg.kernels.matching import block_costs
 from bayesreg.kernels.minima import cheapest
 from bayesreg.kernels.separable import filter_axes, smooth
 from bayesreg.kernels.taps import Banded, linear_taps

@@ -13,8 +13,9 @@ from torch import Tensor
 from bayesreg.align.pair import read_through
 from bayesreg.align.search import QUARTER_TURNS, Match, search_poses, starting_poses
 from bayesreg.align.similarity import NCC_RADIUS, Similarity, make_similarity
-from bayesreg.kernels.descriptors import compare, describe, descriptor_correlation
+from bayesreg.kernels.descriptors import describe, descriptor_correlation
 from bayesreg.kernels.force import force
+from bayesreg.kernels.matching import compare
 from bayesreg.kernels.ncc import box_mean
 from bayesreg.kernels.separable import filter_axes
 from bayesreg.kernels.taps import Banded

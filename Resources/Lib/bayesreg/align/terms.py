@@ -6,8 +6,9 @@ import numpy as np
 from torch import Tensor
 
 from bayesreg.align.pair import Pair, field_taps, read_through
-from bayesreg.kernels.descriptors import compare, describe
+from bayesreg.kernels.descriptors import describe
 from bayesreg.kernels.force import force
+from bayesreg.kernels.matching import compare
 from bayesreg.kernels.separable import filter_axes
 from bayesreg.kernels.warp import per_axis
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from bayesreg.doctor.finding import Finding, attempt
 from bayesreg.errors import BayesRegError
 from bayesreg.fields.jacobian import node_volumes
-from bayesreg.kernels import classes, descriptors, stencil
+from bayesreg.kernels import classes, descriptors, matching, stencil
 from bayesreg.kernels.diffusion import diffusion_energy
 from bayesreg.kernels.force import force
 from bayesreg.kernels.information import MutualInformation
@@ -53,8 +53,8 @@ def _descriptors(random: Random) -> Any:
     fixed, moving = (descriptors.describe(random(*SHAPE), np.ones(3)) for _ in range(2))
     weight = random(*SHAPE)
     positions = identity_grid(SHAPE, weight) + random(3, *SHAPE) - 0.5
-    costs = descriptors.block_costs(fixed, moving, weight, np.full(3, 2), np.zeros((1, 3), np.int64))
-    return fixed, descriptors.compare(fixed, moving, positions, weight, force=True), costs
+    costs = matching.block_costs(fixed, moving, weight, np.full(3, 2), np.zeros((1, 3), np.int64))
+    return fixed, matching.compare(fixed, moving, positions, weight, force=True), costs
 
 
 def _steps(random: Random) -> Any:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import cached_property, lru_cache
 
 import numpy as np
+from scipy import sparse
 
 from bayesreg.kernels.lanes import WIDTH
 
@@ -41,7 +42,8 @@ class Banded:
 
 @lru_cache(_REMEMBERED)
 def _product(second: Banded, first: Banded) -> Banded:
-    return Banded(second.matrix @ first.matrix)
+    """BLAS would round differently on each number of threads, and leave them spinning."""
+    return Banded(sparse.csr_array(second.matrix) @ first.matrix)
 
 
 def _runs(used: np.ndarray) -> np.ndarray:

@@ -38,12 +38,14 @@ def with_label_noise(tally: Tally, image: Tensor, spread: np.ndarray | None = No
     places[tally.inside] = np.arange(count, dtype=np.int32)
     candidates, probabilities = np.zeros((SLOTS, count), np.int16), np.zeros((SLOTS, count), np.float32)
     used = np.zeros(count, np.uint8)
+    level = smooth(image, _SIGMA_VOXELS)
+    variance = smooth(image * image, _SIGMA_VOXELS).addcmul_(level, level, value=-1).add_(_EDGE_VARIANCE)
     cast = as_array(tally.candidates), as_array(tally.probabilities)
     for label, box in _label_boxes(places, *cast):
         own = np.ascontiguousarray(places[box])
         votes = torch.empty(own.shape)
         run_in_threads(read_label, len(own), own, *cast, label, votes.numpy(), voxels=own.size)
-        filtered = votes.lerp_(_guided(votes, image[box].contiguous()), _FILTERED_SHARE).numpy()
+        filtered = votes.lerp_(_guided(votes, image[box], level[box], variance[box]), _FILTERED_SHARE).numpy()
         entries = filtered, _LEAST_PROBABILITY, exponents, label, (candidates, probabilities, used)
         run_in_threads(enter_label, len(own), own, *entries, voxels=own.size)
     rows = max(1, int(used.max(initial=0)))
@@ -58,10 +60,12 @@ def _label_boxes(places: np.ndarray, candidates: np.ndarray, shares: np.ndarray)
             yield label, tuple(map(slice, np.maximum(first - _MARGIN, 0), last + _MARGIN + 1))
 
 
-def _guided(values: Tensor, guide: Tensor) -> Tensor:
-    """The line through `values` against `guide` in each neighbourhood, averaged at every voxel. It keeps the sum."""
-    mean, level = smooth(values, _SIGMA_VOXELS), smooth(guide, _SIGMA_VOXELS)
-    variance = smooth(guide * guide, _SIGMA_VOXELS).addcmul_(level, level, value=-1).add_(_EDGE_VARIANCE)
+def _guided(values: Tensor, guide: Tensor, level: Tensor, variance: Tensor) -> Tensor:
+    """The line through `values` against `guide` in each neighbourhood, averaged at every voxel. It keeps the sum.
+
+    `level` and `variance` are the guide's own in each neighbourhood.
+    """
+    mean = smooth(values, _SIGMA_VOXELS)
     slope = smooth(values * guide, _SIGMA_VOXELS).addcmul_(mean, level, value=-1).div_(variance)
     intercept = smooth(mean.addcmul_(slope, level, value=-1), _SIGMA_VOXELS)
     return intercept.addcmul_(smooth(slope, _SIGMA_VOXELS), guide).clamp_(min=0)

@@ -11,10 +11,13 @@ from torch import Tensor
 from bayesreg.errors import SettingsError
 from bayesreg.fields.export import field_transform
 from bayesreg.fields.inversion import preimages
+from bayesreg.kernels.runtime import side_by_side, thread_count
 from bayesreg.sir.candidates import Candidates
 from bayesreg.sir.poses import PoseCandidates
 from bayesreg.spatial import AffineTransform, CompositeTransform, Grid, Points, Transform
 from bayesreg.spatial.poses import linear_matrix
+
+_MOST_AT_ONCE = 4  # Samples that are inverted side by side; each holds a few copies of a field.
 
 
 def mean_transform(
@@ -56,8 +59,14 @@ class Posterior:
     def carry_points(self, points: Points) -> Points:
         """Points of the moving image in the fixed image, with the samples' covariance about each."""
         positions = preimages(self.mean(), points.positions)
-        draw, (numbers, repeats) = self._transform_drawer(), np.unique(self.chosen, return_counts=True)
-        offsets = np.stack([preimages(draw(n), points.positions) - positions for n in numbers.tolist()])
+        numbers, repeats = np.unique(self.chosen, return_counts=True)
+
+        def carried(part: np.ndarray) -> list[np.ndarray]:
+            draw = self._transform_drawer()
+            return [preimages(draw(number), points.positions) - positions for number in part.tolist()]
+
+        parts = np.array_split(numbers, min(thread_count(), len(numbers), _MOST_AT_ONCE))
+        offsets = np.concatenate(side_by_side(carried, parts, self.candidates.mean))
         return Points(positions, points.names, np.einsum("s,sna,snb->nab", repeats / len(self), offsets, offsets))
 
     def _transform_drawer(self) -> Callable[[int], CompositeTransform]:

@@ -23,7 +23,7 @@ from bayesreg.progress import Tick, no_tick
 from bayesreg.sir.candidates import Candidates
 from bayesreg.sir.target import PRIOR_WEIGHT, likelihood_at
 
-_MOST_VOXELS = 45_000  # Of the level. On every tuning set its weights then correlate with the exact ones by over 0.95.
+_MOST_VOXELS = 45_000  # Of the level. On the tuning sets, fewer made its weights stray from the exact ones.
 _LEAST_VOXELS = 4_000  # A smaller level loses the anatomy, and saves no time.
 _LEAST_SHARE = 0.8  # Of the variance, that `R` has to carry.
 _LEAST_WORK = 10_000_000  # Voxels times candidates; about a quarter of a second.

@@ -12,8 +12,9 @@ from torch import Tensor
 
 from bayesreg.fields.operations import resize, smooth
 from bayesreg.groupwise.iterative.similarity import Group, NormalEquations
-from bayesreg.kernels.descriptors import compare, describe, descriptor_correlation, structure_tensor
-from bayesreg.kernels.warp import identity_grid
+from bayesreg.kernels.descriptors import describe, descriptor_correlation
+from bayesreg.kernels.matching import compare, structure_tensor
+from bayesreg.kernels.runtime import side_by_side
 
 _BODY = 0.05  # A tenth of the tissue's mean. The structure of empty space is that of its noise.
 _LEAST_WEIGHT = 1e-3  # Where no scan reaches, all count alike.
@@ -39,7 +40,7 @@ class _Maps:
     def __init__(self, group: Group) -> None:
         self._group, self.body = group, (smooth(group.images.mean(), 1.0) > _BODY).float()
         small = len(group) * group.shape.numel() <= _HELD_VOXELS
-        self._held = list(self._made()) if small else None
+        self._held = side_by_side(structural_map, [image for image, _, _ in group], self.body) if small else None
         self._witnesses, logarithms, total = group.coverage.mean() * len(group), torch.zeros(()), torch.zeros(())
         for own, covered in self:
             share = _solid(covered)[..., None] + _LEAST_WEIGHT
@@ -80,9 +81,9 @@ def demons_equations(group: Group, step: int, weight: float) -> Iterator[NormalE
     maps, shape = _Maps(group), group.shape
     body, cells = maps.body * weight, [size // step for size in shape]
     upper = resize(structure_tensor(maps.common, _solid(body)).view(1, -1, *shape), cells)[0] * step**2
-    curvature, voxels = upper[_SYMMETRIC[: len(shape), : len(shape)]], identity_grid(maps.common.shape[:3], upper)
+    curvature = upper[_SYMMETRIC[: len(shape), : len(shape)]]
     for own, covered in maps:
         # This force is twice the against it.
-        pull = compare(maps.common, own, voxels, _solid(covered * body), force=True)[: len(shape)]
+        pull = compare(maps.common, own, None, _solid(covered * body), force=True, matrix=np.eye(4))[: len(shape)]
         slope = resize(pull.view(1, -1, *shape), cells) * (-0.5 * step * len(group) / (len(group) - 1))
         yield NormalEquations(slope[0], curvature * resize(covered, cells))
