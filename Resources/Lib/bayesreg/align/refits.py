@@ -21,7 +21,7 @@ _SURVEY_VOXELS = 500_000  # Larger scans are surveyed at half their resolution.
 _SMALLEST_LEVEL = 2_000  # Voxels; a coarser level of a small image holds no anatomy.
 _COARSE = Stage(1, 2, 24, update_sigma=0.8, field_sigma=0.5, memory=0.7, decay=0.5)
 _SURVEY = replace(_COARSE, update_sigma=0.6, field_sigma=0.46)
-_FINEST = replace(_SURVEY, iterations=16, field_sigma=0.43, rate=0.9, momentum=0.8, memory=0.3)
+_FINEST = replace(_SURVEY, field_sigma=0.43, rate=0.6, momentum=0.8, memory=0.3)
 _SMOOTHNESS_POWER = 1.3  # Smoothness 3 widens the steps fourfold, which suits one person's scans.
 _INVERSION_STEPS = 30
 
