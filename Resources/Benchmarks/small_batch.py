@@ -1,4 +1,4 @@
-"""`bayesreg batch` on pairs of hippocampus crops, beside greedy, for docs/batch.md.
+"""`bayesreg batch` on pairs of hippocampus crops, beside greedy, for docs/speed.md.
 
 usage: python small_batch.py HIPPOCAMPUS_FOLDER --greedy PYTHON
 

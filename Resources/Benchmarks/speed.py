@@ -133,4 +133,4 @@ if __name__ == "__main__":
     if options.mode == "sets":
         by_set(listed, options.out)
     else:
-        modes[options.mode](listed[0], options.out)
+        modes[options.mode](listed[0], options.out / options.mode)

@@ -86,10 +86,8 @@ def ascend(
     ]
     relax = [_diffusion(stage.field_sigma, *axis) for axis in zip(field.shape[1:], closeness, strict=True)]
     lasting = stage.memory * (field - filter_axes(field, relax))
-    stepper, gradients = (
-        Stepper(field, stage.rate * steps * closeness, stage.floor),
-        field.new_empty(len(terms), *field.shape),
-    )
+    stepper = Stepper(field, stage.rate * steps * closeness, stage.floor)
+    gradients = field.new_empty(len(terms), *field.shape)
     field, landmarks = field.clone(memory_format=torch.contiguous_format), pair.landmark_pull(field, stage.node_step)
     for iteration in range(stage.iterations):
         tick(iteration / stage.iterations)

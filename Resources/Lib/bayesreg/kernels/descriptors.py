@@ -10,15 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bayesreg.kernels.lanes import (
-    WIDTH,
-    load_part,
-    load_strided,
-    splat,
-    store,
-    store_part,
-    where_less,
-)
+from bayesreg.kernels.lanes import WIDTH, load_part, load_strided, splat, store, store_part, where_less
 from bayesreg.kernels.runtime import as_array, compiled, run_in_threads, use_compiled
 from bayesreg.kernels.separable import filter_axes, smooth
 from bayesreg.kernels.taps import linear_taps
@@ -27,6 +19,7 @@ CHANNELS = 12
 _NEIGHBOURS = [(axis, side) for axis in range(3) for side in (-1, 1)]
 _PAIRS = [(a, b) for a, b in combinations(range(6), 2) if _NEIGHBOURS[a][0] != _NEIGHBOURS[b][0]]
 _PATCH_SIGMA = 0.8  # Of the Gaussian patch, in distances to a neighbour.
+_ROUNDING_VARIANCE = 1e-9  # Descriptors that vary less are constant.
 _CONTRAST_FLOOR = 0.01  # Of the image's mean patch distance: fainter structure than this is taken for none.
 
 
@@ -94,9 +87,9 @@ def descriptor_correlation(first: Tensor, second: Tensor, inside: Tensor) -> flo
         return 0.0
     a, b, aa, ab, bb = sums
     spreads = np.maximum([(aa - a * a / count).sum(), (bb - b * b / count).sum()], 0)
-    return (
-        float((ab - a * b / count).sum() / (np.sqrt(spreads.prod()) + 1e-12)) if spreads.min() > 1e-9 * count else 0.0
-    )
+    if spreads.min() <= _ROUNDING_VARIANCE * count:
+        return 0.0
+    return float((ab - a * b / count).sum() / np.sqrt(spreads.prod()))
 
 
 @compiled
