@@ -31,7 +31,7 @@ def fits_field(fixed: Grid, moving: Volume) -> bool:
 
 
 def maps_of_field(fixed: Grid, moving: Volume, pair: Pair, field: Tensor) -> tuple[Volume, Volume]:
-    """The same for a field before the pair's affine map, several times faster, since its spline is taken axis by axis."""
+    """The same for a field before the pair's affine map, and faster, since its spline is taken axis by axis."""
     grid, ordered = ras_grid(fixed), to_ras(moving)
     scan = Scan(torch.from_numpy(np.require(ordered.data, np.float32, "W")).to(field.device), ordered.grid)
     readers = pair.reader(scan.readable, scan.grid, grid), replace(pair.reader(*scan.extent(), grid), nearest=True)
