@@ -72,7 +72,8 @@ def test_a_session_with_the_demo_pair(user, tmp_path):
     )
     (similarity,) = (choice for choice in result.summary["choices"] if choice["what"] == "similarity")
     assert f"Similarity: ncc. {similarity['why']}" in user.ui.choicesLabel.text
-    look_at_every_view(user, result)
+    middle = views.slice_logic().GetSliceOffset()
+    first_look = look_at_every_view(user, result)
     click_a_structure(user, result)
     first_draw = flip_through_samples(user, result)
 
@@ -85,7 +86,9 @@ def test_a_session_with_the_demo_pair(user, tmp_path):
     assert user.ui.fixedSelector.currentNode().GetName() == "ICBM152"
     assert (user.ui.presetBox.currentText, user.ui.candidatesBox.value) == ("Fast", 32)
     assert_transform_gives_warped(user.ui.movingSelector.currentNode(), result)
-    look_at_every_view(user, result)
+    views.slice_logic().SetSliceOffset(middle)  # the click left it at a peak of entropy, where all may be uncertain
+    change = np.subtract(look_at_every_view(user, result), first_look, dtype=int)
+    assert np.abs(change).max() <= 4  # one step of a colour table: a scene rounds the ends of the scale
 
     user.enter("drawCountBox", 100)
     user.click("drawButton")
@@ -104,6 +107,7 @@ def test_a_session_with_the_demo_pair(user, tmp_path):
 
 
 def look_at_every_view(user, result):
+    """Returns the picture of each map."""
     fixed = user.panel.logic.settings["fixed"]
     user.click("labelsButton")
     assert layers() == [fixed, None, None]
@@ -113,6 +117,7 @@ def look_at_every_view(user, result):
         user.click(button)
         assert layers() == [result.get("fixed_copy"), result.get(role), None]
         assert not result.labels.GetDisplayVisibility()
+    pictures = []
     for button, role, legend in (
         ("labelEntropyButton", "label_entropy", "Entropy (nats)"),
         ("spreadButton", "spread_in_body", "Error (mm)"),
@@ -122,10 +127,12 @@ def look_at_every_view(user, result):
         user.click(button)
         assert [node for node in layers() if node] == [fixed, result.get(role)]
         assert views.legend_titles() == [legend]
-        coloured = (views.slice_pixels() != plain).any(axis=-1)
+        pictures.append(views.slice_pixels())
+        coloured = (pictures[-1] != plain).any(axis=-1)
         assert coloured.any()
         assert not coloured[0].any(), "the air around the head stays black"
         assert not coloured[plain.max(axis=-1) > 100].all(), "low values let the scan show through"
+    return pictures
 
 
 def click_a_structure(user, result):
