@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -20,8 +21,17 @@ def open_panel(application, module="GPResample", minutes=5):
     return User(application, module)
 
 
+def assert_a_worker_runs():
+    """Linux lists a new process's command a moment late. No event is handled meanwhile, so no timer ends it."""
+    deadline = time.monotonic() + 30
+    while not job_processes():
+        assert time.monotonic() < deadline, "No worker was started"
+        time.sleep(0.01)
+
+
 def wait_for_rehearsal(application):
     """Returns the worker's folder."""
+    assert_a_worker_runs()
     (folder,) = Path(application.temporaryPath).glob("br*")
     application.run_until(lambda: (folder / "rehearsal" / "summary.json").exists() or not job_processes(), 300)
     assert (folder / "rehearsal" / "summary.json").exists()
@@ -43,13 +53,14 @@ def test_apply_uses_the_worker_that_has_rehearsed_and_another_follows(applicatio
     user.wait()
     assert user.status.startswith("Finished.")
     assert not folder.exists()
-    assert job_processes()
+    assert_a_worker_runs()
     user.panel.cleanup()
     assert_nothing_left_behind()
 
 
 def test_a_worker_that_died_while_it_waited_is_replaced(application):
     user = open_panel(application, "StructSIR")
+    assert_a_worker_runs()
     (launcher,) = (pid for pid in job_processes() if os.getpgid(pid) == pid)
     os.killpg(launcher, signal.SIGKILL)
     application.run_until(lambda: not job_processes(), 30)
@@ -66,7 +77,7 @@ def test_the_other_modules_rehearse_too(application, module):
 
 def test_an_idle_worker_ends(application):
     open_panel(application, minutes=0.01)
-    assert job_processes()
+    assert_a_worker_runs()
     assert_nothing_left_behind()
 
 
