@@ -230,8 +230,7 @@ def test_result_includes_the_initial_transform(scans, nonlinear, tmp_path):
 
 def test_cholespy_gives_the_same_weights(scans):
     ours, theirs = (
-        bayesreg.register(scans[0], scans[2], replace(QUICK, solver=solver, screening=False))
-        for solver in ("triangular", "cholespy")
+        bayesreg.register(scans[0], scans[2], replace(QUICK, solver=solver)) for solver in ("triangular", "cholespy")
     )
     torch.testing.assert_close(theirs.posterior.log_weights, ours.posterior.log_weights, atol=0.05, rtol=0)
 
