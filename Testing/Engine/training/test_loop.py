@@ -4,7 +4,6 @@ import signal
 import subprocess
 import sys
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pytest
@@ -106,14 +105,13 @@ def two_ranks(config, tmp_path_factory):
 
 
 @pytest.mark.parametrize("kind", ["sir", "group"])
-def test_two_torchrun_ranks_match_one_process_at_the_same_total_batch(two_ranks, config, tmp_path, kind, request):
-    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
-    torch.set_num_threads(1)  # as each rank has, since sums round differently on more
+def test_two_torchrun_ranks_match_one_process_at_the_same_total_batch(two_ranks, config, tmp_path, kind, on_threads):
     path, schema, task, output = {
         "sir": (config, SirRecipe, SirTask, two_ranks),
         "group": (two_ranks / "group.toml", GroupRecipe, GroupTask, two_ranks / "group"),
     }[kind]
-    alone = train(read_config(path, schema, [f"training.output={tmp_path}", "training.accumulate=2"]), task)
+    with on_threads(1):  # as each rank has, since sums round differently on more
+        alone = train(read_config(path, schema, [f"training.output={tmp_path}", "training.accumulate=2"]), task)
     found, expected = (read_checkpoint(path, kind=kind).arrays for path in (output / "model.safetensors", alone))
     for name in expected:
         if not name.endswith("num_batches_tracked"):  # a count of one process's passes, which nothing reads

@@ -1,6 +1,5 @@
 import sys
 from dataclasses import replace
-from functools import partial
 from itertools import product
 
 import numpy as np
@@ -173,11 +172,10 @@ def test_folding_loss_of_a_uniform_squeeze(slope, expected):
     assert float(folding_loss(field)) == pytest.approx(expected, abs=1e-6)
 
 
-def test_two_threads_weigh_a_network_s_candidates_as_one_does(request):
-    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
+def test_two_threads_weigh_a_network_s_candidates_as_one_does(on_threads):
     mean, scale, neighbours, links, low_rank = parts((5, 5, 5), torch.float32)
     proposal, found = Proposal(mean, SparseCholesky(scale, neighbours, links), low_rank), []
     for threads in (1, 2):
-        torch.set_num_threads(threads)
-        found.append(Target(random_pair(9), ObjectiveSettings()).log_weights(proposal, 0, 4))
+        with on_threads(threads):
+            found.append(Target(random_pair(9), ObjectiveSettings()).log_weights(proposal, 0, 4))
     torch.testing.assert_close(*found)
