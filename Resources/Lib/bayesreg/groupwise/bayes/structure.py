@@ -83,7 +83,7 @@ def demons_equations(group: Group, step: int, weight: float) -> Iterator[NormalE
     upper = resize(structure_tensor(maps.common, _solid(body)).view(1, -1, *shape), cells)[0] * step**2
     curvature = upper[_SYMMETRIC[: len(shape), : len(shape)]]
     for own, covered in maps:
-        # This force is twice the against it.
+        # This force is twice the cost's slope, and points against it.
         pull = compare(maps.common, own, None, _solid(covered * body), force=True, matrix=np.eye(4))[: len(shape)]
         slope = resize(pull.view(1, -1, *shape), cells) * (-0.5 * step * len(group) / (len(group) - 1))
         yield NormalEquations(slope[0], curvature * resize(covered, cells))
